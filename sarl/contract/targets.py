@@ -22,7 +22,8 @@ from sarl.contract.task import Task
 from sarl.contract.theory import Target, Theory
 from sarl.support.by_address import Addressed, addressed
 from sarl.support.errors import InputError, InputTypeError
-from sarl.support.jit import IntegerToFloat, call_address, kernel, record
+from sarl.support.intrinsics import IntegerToFloat, call_address
+from sarl.support.jit import kernel, record
 from sarl.support.reach import Reach
 
 FRAME = np.dtype(

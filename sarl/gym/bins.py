@@ -69,7 +69,7 @@ class Bins:
             values = []
         if len(values) != len(self.edges):
             raise InputError(f"the observation is {raw!r}; give {len(self.edges)} numbers")
-        if any(value != value for value in values):
+        if any(map(math.isnan, values)):
             raise InputError(f"the observation {values} holds NaN; mend the environment")
         return np.array(list(map(bisect_right, self.edges, values)))
 
@@ -77,7 +77,9 @@ class Bins:
         """Return the raw action. Where actions were not cut, that is the argument itself."""
         if self.levels is None:
             return column
-        return np.array(self.levels[checks.whole("action", column, 0, len(self.levels) - 1)])
+        if type(column) is not int or not 0 <= column < len(self.levels):  # checking is slow
+            column = checks.whole("action", column, 0, len(self.levels) - 1)
+        return np.array(self.levels[column])
 
 
 def each(name: str, given: object, size: int) -> list[float]:

@@ -7,11 +7,13 @@ import numpy as np
 
 from sarl.core.stream import Stream
 from sarl.mdp.model import MDP
+from sarl.support.intrinsics import prefetch
 from sarl.support.jit import as_index, kernel, lazy_entry, record
 
 OUTCOME = np.dtype(
     [("cumulative", "f8"), ("reward", "f8"), ("next_state", "i4"), ("terminated", "?")], align=True
 )
+_FETCHED = 32  # the most outcomes to fetch ahead
 _SHORT = 8  # the most outcomes that are counted through, which needs no guess at a branch
 
 
@@ -61,6 +63,17 @@ class Sampler(NamedTuple):
         if len(self.reward_sd) > 0 and self.reward_sd[i] > 0:
             reward += self.reward_sd[i] * rng.normal()
         return as_index(outcome["next_state"]), reward, outcome["terminated"]
+
+    def expect(self, state: int) -> None:
+        """Start to fetch what a step from this state will read, while its action is chosen."""
+        first = state * self.n_actions
+        prefetch(self.offsets, first)
+        prefetch(self.offsets, first + self.n_actions)
+        # Waiting for the offsets would take as long again, so guess that all states are alike.
+        each = len(self.outcomes) / (len(self.offsets) - 1)
+        guess = int(first * each)
+        for i in range(guess, guess + min(int(self.n_actions * each), _FETCHED) + 1, 2):
+            prefetch(self.outcomes, i)
 
 
 _samplers: weakref.WeakKeyDictionary[MDP, Sampler] = weakref.WeakKeyDictionary()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -113,39 +114,47 @@ def relative_value_iteration(mdp: MDP, *, tolerance: float | None = None) -> Gai
 
 def policy_gains(mdp: MDP, policies: np.ndarray) -> np.ndarray:
     """Return the gain from the start of each deterministic policy, (k, S) to (k,)."""
-    equation = restarting(mdp)
-    long_run, restart = LongRun(equation, _timed(equation)), np.array([mdp.n_states])
-
     # Elimination fills in on just those chains that sweeps are quick on.
-    sweeps = mdp.n_states > _LARGE and not mdp.terminated.any()
+    sweeps = _by_sweeps(mdp) if mdp.n_states > _LARGE and not mdp.terminated.any() else None
+
+    @functools.cache
+    def long_run() -> LongRun:
+        equation = restarting(mdp)
+        return LongRun(equation, _timed(equation))
 
     def gain(policy: np.ndarray) -> float:
-        if sweeps and not np.isnan(found := _gain_by_sweeps(mdp, policy)):
+        cells = chosen_cells(policy, mdp.available)
+        if sweeps and not np.isnan(found := sweeps(cells)):
             return found
-        choices = np.append(chosen_cells(policy, mdp.available), equation.first[-2])
-        return long_run.gains(choices, restart)[-1]
+        restart = mdp.available.size  # the one choice of the state that stands for it
+        return long_run().gains(np.append(cells, restart), np.array([mdp.n_states]))[-1]
 
     return each_of(np.asarray(policies), gain)
 
 
-def _gain_by_sweeps(mdp: MDP, policy: np.ndarray) -> float:
-    """Return the gain of a chain that mixes fast, or else NaN.
+def _by_sweeps(mdp: MDP) -> Callable[[np.ndarray], float]:
+    """Return a function from a policy's cells to its gain, or to NaN if its chain mixes slowly.
 
-    It lies between the least and the greatest reward expected so many steps on (Odoni 1969).
+    The gain lies between the least and the greatest reward expected so many steps on (Odoni 1969).
     """
     from scipy import sparse
 
-    cells, shape = chosen_cells(policy, mdp.available), (mdp.available.size, mdp.n_states)
-    P = sparse.csr_array((mdp.probability, mdp.next_state, mdp.offsets), shape)[cells]
-    ahead = mdp.expected_reward.ravel()[cells]
-    enough, span = RELATIVE_TOLERANCE * np.abs(ahead).max(), np.inf
-    while np.ptp(ahead) > enough:
-        if np.ptp(ahead) > span / 2:
-            return np.nan
-        span = np.ptp(ahead)
-        for _ in range(10):
-            ahead = P @ ahead
-    return float(ahead.min() + ahead.max()) / 2
+    index = np.int32 if len(mdp.probability) < 2**31 else np.int64
+    columns = mdp.probability, mdp.next_state, mdp.offsets.astype(index)
+    moves = sparse.csr_array(columns, (mdp.available.size, mdp.n_states))
+
+    def gain(cells: np.ndarray) -> float:
+        P, ahead = moves[cells], mdp.expected_reward.ravel()[cells]
+        enough, span = RELATIVE_TOLERANCE * np.abs(ahead).max(), np.inf
+        while np.ptp(ahead) > enough:
+            if np.ptp(ahead) > span / 2:
+                return np.nan
+            span = np.ptp(ahead)
+            for _ in range(10):
+                ahead = P @ ahead
+        return float(ahead.min() + ahead.max()) / 2
+
+    return gain
 
 
 def _timed(equation: Equation) -> np.ndarray:

@@ -11,7 +11,7 @@ from sarl.mdp.model import MDP
 from sarl.mdp.partly_seen import hidden_states, over_states
 from sarl.mdp.policy import chosen_cells, policy_matrix
 from sarl.mdp.validate import label_of
-from sarl.solvers.exact.backup import survey_of
+from sarl.solvers.exact.backup import improve_roughly
 from sarl.solvers.exact.bounds import Bounded
 from sarl.solvers.exact.equation import Equation, equation_of, exploring, following
 from sarl.solvers.exact.iteration import Endless
@@ -154,7 +154,9 @@ def _bounded(mdp: MDP, equation: Equation, tolerance: float | None) -> Bounded:
 
 def _solution(mdp: MDP, equation: Equation, result: Bounded, gamma: float) -> Solution:
     unknown = np.isnan(result.V)
-    Q = survey_of(equation, np.where(unknown, 0.0, result.V)).Q.reshape(mdp.available.shape)
+    Q = np.empty(mdp.available.shape)
+    known = np.where(unknown, 0.0, result.V)
+    improve_roughly(equation, known, equation.first[:-1].copy(), Q.ravel())
     if unknown.any():
         onward = unknown[mdp.next_state] & (equation.weight > 0)
         Q[mdp.expectation(onward) > 0] = np.nan

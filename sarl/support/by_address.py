@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from sarl.support.internals import pointer_to
+from sarl.support.intrinsics import pointer_to
 from sarl.support.jit import REBINDS, cause_of, is_disabled
 from sarl.support.linking import Linker
 from sarl.support.reach import Reach

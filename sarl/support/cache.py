@@ -18,7 +18,7 @@ from typing import Any
 
 import numba
 
-from sarl.support import internals, linking
+from sarl.support import internals, intrinsics, linking
 from sarl.support.reach import closed_over
 
 _STALE_AFTER = 24 * 3600  # seconds for which another version's files are left alone
@@ -27,7 +27,7 @@ _log = logging.getLogger("sarl")
 # What these files tell Numba is compiled in too, though no kernel names it.
 _GROUND = [
     numba.__version__,
-    *map(Path.read_bytes, map(Path, (internals.__file__, linking.__file__))),
+    *(Path(str(module.__file__)).read_bytes() for module in (internals, intrinsics, linking)),
 ]
 _GROUND_DIGEST = hashlib.sha256(repr(_GROUND).encode()).hexdigest()
 

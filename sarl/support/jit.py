@@ -22,10 +22,6 @@ from numba import extending
 from sarl.support import cache, internals
 from sarl.support.errors import InputTypeError
 from sarl.support.internals import CannotCompile as CannotCompile
-from sarl.support.internals import IntegerToFloat as IntegerToFloat
-from sarl.support.internals import call_address as call_address
-from sarl.support.internals import next_uniform as next_uniform
-from sarl.support.internals import pcg64_address as pcg64_address
 from sarl.support.linking import Linker, register
 from sarl.support.reach import MARK, Reach, closed_over, is_named_tuple, is_ours
 
@@ -37,7 +33,7 @@ T_co = TypeVar("T_co", covariant=True)
 NUMBA_VERSION: str = numba.__version__
 REBINDS = "it assigns to a nonlocal variable, which compiled code would forget"
 
-_TURNS_IN_PYTHON = 200_000  # about as long as compiling a small entry takes
+_TURNS_IN_PYTHON = 400_000  # about as long as compiling a small entry takes
 _ARRAY_MAKERS = {"array", "zeros", "ones", "empty", "full", "arange", "copy", "zeros_like"}
 _LAYOUT_FLAGS = 0x503  # NumPy's contiguous (C and Fortran), aligned and writeable
 _Call = tuple[Callable[..., Any], tuple[object, ...]]

@@ -112,6 +112,7 @@ class Log:
         if now.judged and (last or now.answer.size <= GAP_CELLS):
             self._policies[number] = now.answer.argmax(axis=1)
         if last or number % self.checkpoint_stride == 0:
+            self._thin_ahead(now.reachable)
             stride, room = self.state_stride, now.reachable[:: self.state_stride].sum()
             cells = np.empty(room, CELL_ROW)
             _copy_cells(cells, step, stride, now.answer, now.ledger, now.reachable)
@@ -147,6 +148,13 @@ class Log:
 
     def _rows_held(self) -> int:
         return sum(map(len, self.cell_rows.values())) if self._size is None else self._size
+
+    def _thin_ahead(self, reachable: np.ndarray) -> None:
+        """Spare a large table's first checkpoint the copying of rows that could not stay."""
+        while not self.cell_rows and self.state_stride < len(reachable):
+            if np.count_nonzero(reachable[:: self.state_stride]) <= self.max_rows:
+                return
+            self.state_stride *= 2
 
     def _thin(self, shape: tuple[int, ...], keep: int) -> None:
         """Keep every other checkpoint while there are many, and after that every other state."""

@@ -12,7 +12,8 @@ import numpy as np
 from sarl.core.schedules.base import Tick
 from sarl.core.schedules.program import follow
 from sarl.support.errors import InputError
-from sarl.support.jit import IntegerToFloat, as_index, call_address, rare_kernel, record
+from sarl.support.intrinsics import IntegerToFloat, call_address
+from sarl.support.jit import as_index, rare_kernel, record
 
 POWER, LINEAR, EXPONENTIAL, MCCLAIN, SEARCH, FUNCTION, PROGRAM = range(7)
 NO_COUNT = -1

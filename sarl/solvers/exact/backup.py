@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.solvers.exact.equation import EPS, REST, Equation, entries
+from sarl.solvers.exact.equation import EPS, REST, Equation, entries, value_at
 from sarl.support.jit import as_index, entry, kernel, lazy_entry
 
 
@@ -45,7 +45,7 @@ def _back_up(equation: Equation, V: np.ndarray, here: float, choice: int, survey
     ahead, change = 0.0, -equation.leak[choice] * here
     size = abs(change)
     for i in entries(equation, choice):
-        value = V[equation.target[i]]
+        value = value_at(V, equation.target, i)
         ahead += equation.weight[i] * value
         change += equation.weight[i] * (value - here)
         size += equation.weight[i] * abs(value - here)
@@ -98,3 +98,54 @@ def lift(
         policy[state] = _choose(equation, V, state, policy[state], survey)
         if survey.residual[state] > 8 * EPS * abs(V[state]):
             V[state] += survey.residual[state]
+
+
+@kernel
+def choice_value(equation: Equation, V: np.ndarray, choice: int) -> float:
+    """Return r(c) + Σ w(c, s′)V(s′)."""
+    choice, ahead = as_index(choice), 0.0
+    for i in entries(equation, choice):
+        ahead += equation.weight[i] * value_at(V, equation.target, i)
+    return equation.reward[choice] + ahead
+
+
+@lazy_entry(lambda equation, *_: len(equation.weight) + len(equation.leak))
+def improve_roughly(
+    equation: Equation, V: np.ndarray, policy: np.ndarray, Q: np.ndarray
+) -> tuple[int, float]:
+    """Back up V into Q and make the policy greedy, in half the time: rounding is not watched.
+
+    Return how many states changed, and the largest residual.
+    """
+    for choice in range(len(Q)):
+        Q[choice] = choice_value(equation, V, choice)
+    changed, largest = 0, 0.0
+    for state in range(len(V)):
+        best, most = REST, equation.rest[state]
+        for choice in _choices(equation, state):
+            better = Q[choice] > most
+            best, most = choice if better else best, Q[choice] if better else most
+        held = policy[state]
+        gains = most > (equation.rest[state] if held == REST else Q[as_index(held)])
+        policy[state] = best if gains else held
+        changed += int(gains)
+        largest = max(largest, abs(most - V[state]))
+    return changed, largest
+
+
+def head_start(equation: Equation) -> np.ndarray:
+    """Return V after value iteration in NumPy, for as long as that changes the greedy choices.
+
+    Policy iteration then needs a step or two, so that a small model has nothing to compile.
+    """
+    V, choices, greedy = np.zeros(len(equation.rest)), len(equation.leak), None
+    owner, target = np.repeat(np.arange(choices), np.diff(equation.offsets)), equation.target
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            for _ in range(8):
+                Q = equation.reward + np.bincount(owner, equation.weight * V.take(target), choices)
+                V = np.maximum(np.maximum.reduceat(Q, equation.first[:-1]), equation.rest)
+            before, greedy = greedy, np.repeat(V, np.diff(equation.first)) <= Q
+            if np.array_equal(before, greedy):
+                break
+    return V if np.isfinite(V).all() else np.zeros(len(V))

@@ -107,7 +107,7 @@ class Chain:
     def _sweep(self, b: np.ndarray, reduction: float) -> np.ndarray | None:
         y, level = np.zeros(self.size), 0.0
         start = mark = np.abs(b).max()
-        batch = 3 if self.rows.offsets[-1] < _MOST_WORK // 20 else 1
+        batch = 3 if self.rows.offsets[-1] < 100_000 else 1  # where a call costs as much as a sweep
         while True:
             for _ in range(_SWEEPS_A_TRIAL // batch):
                 level, moved = linear.relax(self.rows, b, self._feedback, y, level, batch)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sarl.mdp.model import MDP
+from sarl.support.intrinsics import prefetch
 from sarl.support.jit import kernel, lazy_entry
 
 EPS = float(np.finfo(np.float64).eps)
@@ -17,6 +18,8 @@ REST = -1
 
 SMALL = 600
 """Up to this many states, exact methods come before fast ones."""
+
+_IN_CACHE = 30_000  # values
 
 
 class Equation(NamedTuple):
@@ -184,6 +187,14 @@ def offsets_of(sizes: np.ndarray | list[int]) -> np.ndarray:
 def entries(equation: Equation, choice: int) -> range:
     """Return where a choice's next states lie. Unsigned indices need no test for wrapping round."""
     return range(np.uint64(equation.offsets[choice]), np.uint64(equation.offsets[choice + 1]))
+
+
+@kernel
+def value_at(V: np.ndarray, target: np.ndarray, i: int) -> float:
+    """Return V[target[i]], and start to fetch what a sweep will need some thirty entries on."""
+    if len(V) > _IN_CACHE:
+        prefetch(V, target[np.uint64(min(np.int64(i) + 32, len(target) - 1))])
+    return V[target[i]]
 
 
 @lazy_entry(lambda equation, *_: 3 * len(equation.weight))

@@ -6,7 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.solvers.exact.backup import Survey, blank_survey, improve, lift
+from sarl.solvers.exact.backup import (
+    Survey,
+    blank_survey,
+    head_start,
+    improve,
+    improve_roughly,
+    lift,
+)
 from sarl.solvers.exact.chain import Chain
 from sarl.solvers.exact.equation import EPS, SMALL, Equation
 from sarl.solvers.exact.graph import UNSEEN, Graph
@@ -14,6 +21,7 @@ from sarl.solvers.exact.policies import drifts
 from sarl.support.errors import InputError
 
 _ROUGH_STEPS = 15  # rough evaluations have no guarantee, so only the first steps use them
+_HEAD_START = 1_000  # the most states that get one
 _PATIENCE = 4  # steps that move only rounding errors before the iteration ends
 
 
@@ -42,14 +50,15 @@ def iterate(
 
     At γ = 1 the first policy must end. The result is not taken on trust: see ``bounds``.
     """
-    V, survey, stepper = (
-        np.zeros(len(equation.rest)),
-        blank_survey(equation),
-        PolicyStepper(equation),
-    )
-    policy = equation.first[:-1].copy() if policy is None else policy.copy()
+    V, survey = np.zeros(len(equation.rest)), blank_survey(equation)
+    stepper, changed = PolicyStepper(equation), len(V)
     rough = len(V) > SMALL and equation.horizon < np.inf
-    if equation.horizon < np.inf:
+    if policy is None and len(V) <= _HEAD_START and len(equation.weight) <= 30 * _HEAD_START:
+        V, changed = head_start(equation), 0
+    policy = equation.first[:-1].copy() if policy is None else policy.copy()
+    if rough and changed:
+        improve_roughly(equation, V, policy, survey.Q)
+    elif equation.horizon < np.inf:
         improve(equation, V, policy, survey)
     chain, first, reduction, idle = stepper.chain, policy.copy(), 0.1 if rough else 0.0, 0
     chain.load(policy)
@@ -59,11 +68,15 @@ def iterate(
         size = np.abs(V).max()
         if not np.isfinite(size):
             raise InputError("the values are too large for floating point; scale the rewards down")
-        changed = improve(equation, V, policy, survey)
         settled = chain.exact or reduction == 0
-        error = np.abs(survey.residual).max() * equation.horizon if rough else np.inf
-        if (settled and not changed) or (rough and error <= goal(V)):
-            break
+        if not settled and changed > len(V) / 10_000 and chain.methods[0] == "sweeps":
+            changed, residual = improve_roughly(equation, V, policy, survey.Q)
+            error = max(residual * equation.horizon, goal(V), EPS)
+        else:
+            changed = improve(equation, V, policy, survey)
+            error = np.abs(survey.residual).max() * equation.horizon if rough else np.inf
+            if (settled and not changed) or (rough and error <= goal(V)):
+                break
         if settled and step:
             # True improvements only raise V. A large model is spared those far below its scale.
             rise = V - before

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.solvers.exact.equation import REST, Equation, entries
-from sarl.support.jit import entry, lazy_entry
+from sarl.solvers.exact.equation import REST, Equation, entries, value_at
+from sarl.support.jit import lazy_entry
 
 
 class SparseRows(NamedTuple):
@@ -42,13 +42,13 @@ def gather(equation: Equation, policy: np.ndarray, rows: SparseRows) -> None:
         rows.offsets[state + 1] = count
 
 
-def _elimination_turns(rows: SparseRows, size: int) -> int:
+def _elimination_turns(rows: SparseRows, size: int, budget: int) -> int:
     """Rows with one successor each cause no fill. Others may fill in until they are dense."""
     count = int(rows.offsets[-1])
-    return 4 * size if count <= size else 4 * count + size**3 // 30
+    return 4 * size if count <= size else 4 * count + min(size**3 // 30, budget) // 2
 
 
-@lazy_entry(lambda rows, order, *_: _elimination_turns(rows, len(order)))
+@lazy_entry(lambda rows, order, *rest: _elimination_turns(rows, len(order), rest[-1]))
 def eliminate(
     rows: SparseRows,
     order: np.ndarray,
@@ -113,19 +113,19 @@ def eliminate(
     return True
 
 
-@entry
+@lazy_entry(lambda rows, x, *_: 2 * int(rows.offsets[-1]) + len(x))
 def residuals(rows: SparseRows, x: np.ndarray, out: np.ndarray, feedback: np.ndarray) -> None:
     """Write b + Wx − x, and for each state the weight on it from the rows before its own."""
     for state in range(len(x)):
         total = rows.reward[state] - rows.leak[state] * x[state]
         for i in range(np.uint64(rows.offsets[state]), np.uint64(rows.offsets[state + 1])):
             after = rows.target[i]
-            total += rows.weight[i] * (x[after] - x[state])
+            total += rows.weight[i] * (value_at(x, rows.target, i) - x[state])
             feedback[after] += rows.weight[i] * (after > state)
         out[state] = total
 
 
-@entry
+@lazy_entry(lambda rows, b, *rest: rest[-1] * (int(rows.offsets[-1]) + len(b)))
 def relax(
     rows: SparseRows, b: np.ndarray, feedback: np.ndarray, y: np.ndarray, level: float, sweeps: int
 ) -> tuple[float, float]:
@@ -141,7 +141,7 @@ def relax(
             begin, end = np.uint64(rows.offsets[state]), np.uint64(rows.offsets[state + 1])
             value = b[state] - level * rows.leak[state]
             for i in range(begin, end):
-                value += rows.weight[i] * y[rows.target[i]]
+                value += rows.weight[i] * value_at(y, rows.target, i)
             move, y[state] = value - y[state], value
             left += feedback[state] * move
             leak += rows.leak[state] if end > begin else feedback[state]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.solvers.exact.backup import blank_survey, improve, survey_of
-from sarl.solvers.exact.equation import REST, Equation, entries
+from sarl.solvers.exact.backup import blank_survey, choice_value, improve, survey_of
+from sarl.solvers.exact.equation import REST, Equation
 from sarl.solvers.exact.graph import Graph
 from sarl.solvers.exact.iteration import PolicyStepper
 from sarl.solvers.exact.optimum import ending_policy, looping, resting
@@ -115,8 +115,5 @@ def _sweep(equation: Equation, V: np.ndarray, low: np.ndarray, high: np.ndarray)
     for state in range(len(V)):
         best = -np.inf
         for choice in range(low[state], high[state]):
-            value = equation.reward[choice]
-            for i in entries(equation, choice):
-                value += equation.weight[i] * V[equation.target[i]]
-            best = max(best, value)
+            best = max(best, choice_value(equation, V, choice))
         V[state] = best if best > -np.inf else 0.0

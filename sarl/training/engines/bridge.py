@@ -102,7 +102,7 @@ class Bridge:
         for the state ``ended_from``.
         """
         problem, key = self._session.problem, None
-        if type(observation) is np.ndarray and not observation.dtype.hasobject:
+        if type(observation) is np.ndarray and observation.nbytes <= _SMALL_ARRAY:
             key = observation.dtype, observation.shape, observation.tobytes()
             if (known := self._of_arrays.get(key)) is not None:
                 return known
@@ -116,7 +116,7 @@ class Bridge:
             row = self._new_row(observation)
         if type(observation) in (int, str, tuple) or isinstance(observation, np.integer):
             self.rows[as_label(observation)] = row
-        elif key is not None and len(key[2]) <= _SMALL_ARRAY:
+        elif key is not None and not key[0].hasobject:
             self._of_arrays[key] = row
         return row
 

@@ -12,10 +12,24 @@ from sarl.gym.simulators.twins import World
 from sarl.mdp.changing import Changing, Stretch
 from sarl.mdp.sampling import Sampler, sampler_of
 from sarl.mdp.transitions import Transitions
-from sarl.support.jit import as_index, compiled, record
+from sarl.support.intrinsics import prefetch
+from sarl.support.jit import as_index, compiled, kernel, record
 from sarl.training.engines.session import Session
 from sarl.training.options import NEVER
 from sarl.training.step import Cells, Learning, learn
+
+_IN_CACHE = 50_000  # outcomes; on a larger model, a step spends most of its time waiting for memory
+
+
+@kernel
+def _expect(agent: AgentState, state: int) -> None:
+    """Start to fetch the state's rows, so that the waits for them overlap."""
+    width = agent.Q.shape[1]
+    prefetch(agent.visits, state)
+    prefetch(agent.available, state * agent.available.shape[1])
+    for cell in (state * width, state * width + width // 2, state * width + width - 1):
+        prefetch(agent.Q, cell)
+        prefetch(agent.table.ledger, cell)
 
 
 class Source(Protocol):
@@ -42,6 +56,9 @@ class Trajectory(NamedTuple):
         state = as_index(state)
         action = agent.act(state)
         after, reward, terminated = self.sampler.draw_step(state, action, self.rng)
+        if len(self.sampler.outcomes) > _IN_CACHE:
+            self.sampler.expect(after)
+            _expect(agent, after)
         truncated = agent.clocks[0]["length"] + 1 >= self.time_limit and not terminated
         step = Transition(state, action, reward, after, terminated, truncated)
         return step, terminated or truncated
