@@ -72,8 +72,9 @@ class Sampler(NamedTuple):
         # Waiting for the offsets would take as long again, so guess that all states are alike.
         each = len(self.outcomes) / (len(self.offsets) - 1)
         guess = int(first * each)
-        for i in range(guess, guess + min(int(self.n_actions * each), _FETCHED) + 1, 2):
-            prefetch(self.outcomes, i)
+        for i in range(0, _FETCHED, 2):
+            if i <= self.n_actions * each:
+                prefetch(self.outcomes, guess + i)
 
 
 _samplers: weakref.WeakKeyDictionary[MDP, Sampler] = weakref.WeakKeyDictionary()

@@ -62,7 +62,34 @@ def options(
     private |= {} if entry else {"forceinline": inline}
     known = _find("numba.core.cpu", "CPUTargetOptions")
     chosen = {"error_model": "numpy"} | {n: on for n, on in private.items() if hasattr(known, n)}
-    return chosen | ({"pipeline_class": LinkOnly} if ours and inline and LinkOnly else {})
+    pipeline = None if entry else LinkOnly if ours and inline else None if ours else Impatient
+    return chosen | ({"pipeline_class": pipeline} if pipeline else {})
+
+
+class Allocates(BaseException):
+    """A user's kernel makes arrays, and was not allowed to.
+
+    It is no Exception, which older versions of Numba would catch at each level of calls, to try
+    again in other ways. That can take hours.
+    """
+
+
+Impatient: Any = None
+"""The usual compiler, but for raising `Allocates`."""
+
+with suppress(ImportError, AttributeError):
+    from numba.core import compiler
+
+    class _Impatient(compiler.Compiler):
+        def compile_extra(self, function: Any) -> Any:
+            try:
+                return super().compile_extra(function)  # type: ignore[no-untyped-call]
+            except Exception as error:
+                if "NRT required but not enabled" in str(error):
+                    raise Allocates(str(error)) from error
+                raise
+
+    Impatient = _Impatient
 
 
 LinkOnly: Any = None

@@ -9,6 +9,7 @@ from numba import extending, types
 
 from sarl.support.internals import options
 
+_BYTES = ir.IntType(8).as_pointer()
 _INLINED: dict[str, Any] = {"jit_options": options(inline=True, ours=True), "strict": False}
 
 
@@ -97,22 +98,17 @@ def prefetch(array: np.ndarray, first: int) -> None:
     """Have the processor start to fetch the entry at this flat index. Any index is harmless."""
 
 
-@extending.intrinsic
-def _prefetch(context, array, first):  # type: ignore[no-untyped-def]
-    def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
-        data = context.make_array(array)(context, builder, args[0]).data
-        place, flag = builder.bitcast(builder.gep(data, [args[1]]), _BYTES), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [_BYTES, flag, flag, flag])
-        fetch = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], kind)
-        builder.call(fetch, [place, flag(0), flag(3), flag(1)])  # to read, to keep, as data
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64), generate
+@extending.type_callable(prefetch)  # an overload would be compiled anew for each type of array
+def _type_prefetch(context):  # type: ignore[no-untyped-def]
+    return lambda array, first: types.void
 
 
-_BYTES = ir.IntType(8).as_pointer()
-
-
-@extending.overload(prefetch, **_INLINED)
-def _compiled_prefetch(array, first):  # type: ignore[no-untyped-def]
-    return lambda array, first: _prefetch(array, first)
+@extending.lower_builtin(prefetch, types.Array, types.Integer)
+def _lower_prefetch(context, builder, signature, args):  # type: ignore[no-untyped-def]
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    first = context.cast(builder, args[1], signature.args[1], types.int64)
+    place, flag = builder.bitcast(builder.gep(data, [first]), _BYTES), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [_BYTES, flag, flag, flag])
+    fetch = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], kind)
+    builder.call(fetch, [place, flag(0), flag(3), flag(1)])  # to read, to keep, as data
+    return context.get_dummy_value()

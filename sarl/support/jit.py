@@ -34,7 +34,6 @@ NUMBA_VERSION: str = numba.__version__
 REBINDS = "it assigns to a nonlocal variable, which compiled code would forget"
 
 _TURNS_IN_PYTHON = 400_000  # about as long as compiling a small entry takes
-_ARRAY_MAKERS = {"array", "zeros", "ones", "empty", "full", "arange", "copy", "zeros_like"}
 _LAYOUT_FLAGS = 0x503  # NumPy's contiguous (C and Fortran), aligned and writeable
 _Call = tuple[Callable[..., Any], tuple[object, ...]]
 _versions: dict[Hashable, list[Callable[..., Any]] | CannotCompile] = {}
@@ -249,9 +248,6 @@ def _attempt(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]] | 
     options = internals.options(allocates=allocates, entry=True) | {"nogil": not allocates}
     # A user's kernel that makes arrays needs their references counted, which is slower.
     linkers = [Linker(), Linker(allocates=True)][: 1 + (theirs and not jitted)]
-    # Older versions of Numba try a failed call again at each level, which can take hours.
-    if len(linkers) == 2 and any(_makes_arrays(own) for one in reaches for own in one.functions):
-        del linkers[0]
     for linker in linkers:
         try:
             return [
@@ -265,18 +261,13 @@ def _attempt(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]] | 
             ]
         except CannotCompile as error:
             return error
-        except Exception as error:  # Numba raises many kinds, and each means the same here
+        except (Exception, internals.Allocates) as error:  # each kind means the same here
             failure = error
     cause = cause_of(failure)
     refusal = CannotCompile(f"Numba cannot compile it ({cause})", cause, theirs=True)
     refusal = refusal if theirs else internals.unsupported(cause)
     refusal.__cause__ = failure
     return refusal
-
-
-def _makes_arrays(function: Any) -> bool:
-    names = getattr(getattr(function, "__code__", None), "co_names", ())
-    return not is_ours(function) and not _ARRAY_MAKERS.isdisjoint(names)
 
 
 def draws(*code: object) -> bool:
@@ -292,7 +283,7 @@ def _classes(value: object) -> list[type]:
     return [type(value), *(cls for part in value for cls in _classes(part))]
 
 
-def cause_of(error: Exception) -> str:
+def cause_of(error: BaseException) -> str:
     """Return the line of Numba's message that says what is wrong, and where."""
     text = re.sub(r"\x1b\[\d+m", "", str(error))
     innermost = re.split(r"Failed in nopython mode pipeline \(.*\)", text)[-1]
