@@ -9,7 +9,7 @@ import sarl
 from sarl.diagnostics.sa.diagnose import diagnose_approximation
 from sarl.diagnostics.sa.intervals import root_intervals
 from sarl.reporting.approximation import plot_approximation
-from sarl.reporting.html import embed, render
+from sarl.reporting.html import diagnosed, embed, render
 from sarl.sa.engine.result import Result
 from sarl.support.atomic import write_text
 from sarl.support.errors import InputError
@@ -29,6 +29,11 @@ def write_approximation_page(result: Result, path: str | os.PathLike[str]) -> No
         columns |= {name: table[name] for name in ("estimate", "low", "high")}
     columns |= {"average": ends["average"], "Σα": ends["sum_alpha"], "Σα²": ends["sum_alpha_sq"]}
     texts = [map(_number, column[:MAX_ROWS].tolist()) for column in columns.values()]
+    rows, notes = list(zip(*texts, strict=True)), []
+    if len(rows) < len(table):
+        notes.append(f"The first {len(rows)} of {len(table)} rows; sarl.intervals has them all.")
+    if "low" in columns:
+        notes.append("From low to high is a 95% interval for the root.")
     withheld = [
         f"{count:,} of {len(table):,}: {reason}"
         for reason, count in table["reason"].value_counts().items()
@@ -48,13 +53,9 @@ def write_approximation_page(result: Result, path: str | os.PathLike[str]) -> No
     page = render(
         "approximation.html",
         headline=result.method[0].upper() + result.method[1:],
-        verdict=diagnosis.verdict,
-        alarm=any(finding.alarm for finding in diagnosis.findings),
-        sections={**diagnosis.sections(), "Intervals withheld": withheld},
+        **diagnosed(diagnosis, {"Intervals withheld": withheld}),
         figure=embed(plot_approximation(result)),
-        headings=list(columns),
-        rows=list(zip(*texts, strict=True)),
-        total=len(table),
+        coordinates={"headings": list(columns), "rows": rows, "note": " ".join(notes)},
         settings={name: value for name, value in settings.items() if value is not None},
     )
     write_text(path, page)

@@ -2,11 +2,15 @@
 
 import base64
 import functools
+from collections.abc import Mapping, Sequence
 
 import jinja2
 from matplotlib.figure import Figure
 
+from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.reporting.figure import png
+
+_LEADING = ("In short", "Findings", "Advice", "Policy")
 
 
 def render(template_name: str, **context: object) -> str:
@@ -19,6 +23,17 @@ def render(template_name: str, **context: object) -> str:
     page = _environment().get_template(template_name).render(**context)
     # A file's name may hold bytes that are no text in any encoding.
     return page.encode(errors="backslashreplace").decode()
+
+
+def diagnosed(diagnosis: Diagnosis, more: Mapping[str, Sequence[str]]) -> dict[str, object]:
+    """Return what ``diagnosed.html`` shows. What to do comes before the plots, and theory after."""
+    sections = {**diagnosis.sections(), **more}
+    return {
+        "verdict": diagnosis.verdict,
+        "alarm": any(finding.alarm for finding in diagnosis.findings),
+        "leading": {heading: sections.pop(heading, ()) for heading in _LEADING},
+        "sections": sections,
+    }
 
 
 def embed(figure: Figure) -> str:

@@ -2,24 +2,23 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
-import sarl
 from sarl.diagnostics.diagnose import diagnose
 from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.files.tables.writing import plain
 from sarl.reporting.approximation_page import write_approximation_page
 from sarl.reporting.figure import NotebookFigure, tidy
 from sarl.reporting.grid import picture
-from sarl.reporting.html import embed, render
+from sarl.reporting.html import diagnosed, embed, render
 from sarl.reporting.panels import PANEL_SIZE, panels_of
 from sarl.reporting.plot import check_trained, headline
+from sarl.reporting.script import repeating_script
 from sarl.sa.engine.result import Result
 from sarl.support.atomic import write_text
 from sarl.support.errors import InputTypeError
-from sarl.support.reach import is_ours
 from sarl.training.data import RunData
 from sarl.training.frames import name_cells
 from sarl.training.run import Run, data_of, summary
@@ -27,13 +26,15 @@ from sarl.training.run import Run, data_of, summary
 MAX_CELLS = 3000
 """Past this many, the page's table holds the cells that most need a look."""
 
+MAX_STATES = 1000
+
 _HEADINGS = {"sum_alpha": "Σα", "sum_alpha_sq": "Σα²", "initial_weight": "Π(1−α)", "error": "|Δ|"}
 
 
 def report(run: object, path: str | os.PathLike[str]) -> None:
     """Write one HTML page that needs no other file and no network.
 
-    It holds the verdict, the findings and conditions, the plots, a sortable table of the reachable
+    It holds the verdict, the plots, the policy, the theory, a sortable table of the reachable
     cells, and what is needed to repeat the run. A study, or a result of `sarl.sa`, has its own.
 
     Args:
@@ -65,63 +66,19 @@ def write_page(shown: Run, diagnosis: Diagnosis, path: str | os.PathLike[str]) -
     run = data_of(shown)
     check_trained(run)
     states = picture(shown, run.model)
+    versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
     page = render(
         "run.html",
         headline=headline(run),
-        verdict=diagnosis.verdict,
-        alarm=any(finding.alarm for finding in diagnosis.findings),
-        sections={**diagnosis.sections(), "Notices": run.notices},
+        **diagnosed(diagnosis, {"Notices": run.notices}),
         panels=_panels(run),
         grid=None if states is None else embed(states),
+        policy=None if run.learner.evaluates else _policy(run),
         cells=_cells(run),
-        settings={**summary(run), "sampling": run.sampling},
+        settings={**summary(run), "sampling": run.sampling, "versions": versions},
         script=repeating_script(run),
-        versions=run.versions,
     )
     write_text(path, page)
-
-
-def repeating_script(run: RunData) -> str:
-    """Return Python that trains the same run again. What only its owner has is left as ``...``."""
-    problem, learner = run.problem, run.learner
-    recipe, model = problem.sound_recipe, problem.model
-    classes = [type(learner), *map(type, filter(None, [learner.arguments().get("explore")]))]
-    names = {cls.__name__ for cls in classes if hasattr(sarl, cls.__name__) and is_ours(cls)}
-    names.add("train")
-    imports, env = [], [f"env = ...  # {run.name!r}, as it was given"]
-    arguments = [
-        f"steps={run.steps:_}",
-        f"seed={run.options.seed}",
-        f"engine={run.options.engine!r}",
-    ]
-    if recipe is not None:
-        imports = ["import gymnasium", *["import sarl_envs"] * recipe["id"].startswith("sarl/")]
-        env = [f"env = gymnasium.make({recipe['id']!r}{_keywords(recipe['options'])})"]
-        if recipe["binned"]:
-            names.add("Binned")
-            env.append(f"env = Binned(env{_keywords(recipe['binned'])})")
-    if run.sampling != "trajectory":
-        arguments.append(f"sampling={run.sampling!r}")
-    if problem.masks or (recipe is not None and model is not None and not model.available.all()):
-        arguments.append("action_masks=True")
-    if problem.derived:
-        arguments.append('model="derive"')
-    elif model is not None and not problem.obeys:
-        env.append("model = ...  # the one that was vouched for")
-        arguments.append("model=model")
-    if run.options.count_transitions and run.options.engine != "live" and not learner.average:
-        arguments.append("count_transitions=True")
-    imports.append(f"from sarl import {', '.join(sorted(names))}")
-    training = f"run = train(env, learner, {', '.join(arguments)})"
-    return "\n".join([*imports, "", *env, f"learner = {learner!r}", training])
-
-
-def _keywords(options: Mapping[str, object]) -> str:
-    # A saved file may hold any name, and this text is there to be pasted into Python.
-    return "".join(
-        f", {name}={value!r}" if name.isidentifier() else f", **{ {name: value}!r}"
-        for name, value in options.items()
-    )
 
 
 def _panels(run: RunData) -> dict[str, str]:
@@ -134,6 +91,30 @@ def _panels(run: RunData) -> dict[str, str]:
         draw(axes, run)
         images[description] = embed(figure)
     return images
+
+
+def _policy(run: RunData) -> dict[str, object]:
+    """Return the table of each reachable state's best action, the most visited if they are many."""
+    states = np.flatnonzero(run.reachable.any(axis=1))
+    visits, note = run.ledger["visits"].sum(axis=1), "The action that the agent rates best."
+    if (count := len(states)) > MAX_STATES:
+        states = np.sort(states[np.argsort(-visits[states], kind="stable")[:MAX_STATES]])
+        note += f" These are the {MAX_STATES:,} most visited of {count:,} states; see run.policy."
+    rows = [
+        (
+            _label(run.state_labels, state),
+            _label(run.action_labels, action) if visits[state] else "–",
+            _number(float(run.answer[state, action])),
+            _number(int(visits[state])),
+        )
+        for state, action in zip(states.tolist(), run.policy[states].tolist(), strict=True)
+    ]
+    note += " A dash marks a state that was never visited." * (not visits[states].all())
+    return {"headings": ["state", "action", "value", "visits"], "rows": rows, "note": note}
+
+
+def _label(labels: Sequence[object] | None, index: int) -> str:
+    return str(index if labels is None else plain(labels[index]))
 
 
 def _cells(run: RunData) -> dict[str, object]:

@@ -13,8 +13,8 @@ from matplotlib.patches import Patch
 
 from sarl.gym import blackjack
 from sarl.gym.bins import Bins
+from sarl.reporting.axes import short_label
 from sarl.reporting.figure import NotebookFigure
-from sarl.reporting.panels import short_label
 
 MOST_SQUARES = 10**6
 _MOST_TICKS, _MOST_NAMED_ACTIONS = 18, 10

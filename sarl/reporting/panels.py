@@ -1,17 +1,28 @@
 """The panels of a run's figure. Each draws on the axes that it is given."""
 
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Callable
 
 import numpy as np
 import seaborn as sns
-from matplotlib import font_manager, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.typing import ColorType
 
 from sarl.diagnostics.evidence.behaviour import fixed_policy
-from sarl.files.tables.writing import plain
+from sarl.reporting.axes import (
+    AMBER,
+    BLUE,
+    GREEN,
+    RED,
+    blank,
+    legend,
+    line,
+    log_y,
+    mark_edge,
+    name_axes,
+    over_steps,
+    short_label,
+)
 from sarl.training.data import RunData
 from sarl.training.frames import episodes
 from sarl.training.standing import standing_of
@@ -19,9 +30,8 @@ from sarl.training.standing import standing_of
 PANEL_SIZE = (4.5, 3.5)
 """In inches."""
 
-_BLUE, _AMBER, _GREEN, _RED = sns.color_palette("colorblind", 4)
 _MOST_CELLS, _MOST_CHECKPOINTS = 5000, 200  # more lines or points would only be darker
-_BARS, _LABEL_LENGTH = 12, 18
+_BARS = 12
 _WINDOWS, _MANY_EPISODES = 50, 2000
 
 
@@ -53,8 +63,8 @@ def panels_of(run: RunData) -> dict[str, Callable[[Axes, RunData], None]]:
 def regret(axes: Axes, run: RunData) -> None:
     """What learning has cost, on linear axes, where a regret that slows down bends over."""
     rows = run.checkpoints[np.isfinite(run.checkpoints["regret"])]
-    _name(axes, "Regret, this run's luck included", "step", "best expected reward − received")
-    _line(axes, rows["step"], rows["regret"], _RED)
+    name_axes(axes, "Regret, this run's luck included", "step", "best expected reward − received")
+    line(axes, rows["step"], rows["regret"], RED)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
 
 
@@ -63,15 +73,15 @@ def greedy_return(axes: Axes, run: RunData) -> None:
     own, rows = standing_of(run), run.checkpoints
     what = "reward per step" if own.per_step else "return"
     whose = "policy evaluated" if run.learner.evaluates else "greedy policy"
-    _over_steps(axes, run, f"{what.capitalize()} of the {whose}", what)
+    over_steps(axes, run, f"{what.capitalize()} of the {whose}", what)
     steps, values, errors = rows["step"], rows["greedy_return"], rows["greedy_return_error"]
     known = np.isfinite(values)
     spread = known & (errors > 0)
     label = "played ± standard error" if spread.any() else "exact" if own.exact else "played"
-    _line(axes, steps[known], values[known], _BLUE, label)
+    line(axes, steps[known], values[known], BLUE, label)
     if spread.any():
-        axes.errorbar(steps[spread], values[spread], errors[spread], fmt="none", color=_BLUE, lw=1)
-    marks = (own.best, "best possible", _GREEN, "--"), (own.threshold, "threshold", _AMBER, ":")
+        axes.errorbar(steps[spread], values[spread], errors[spread], fmt="none", color=BLUE, lw=1)
+    marks = (own.best, "best possible", GREEN, "--"), (own.threshold, "threshold", AMBER, ":")
     for level, name, colour, style in marks:
         if level is not None and np.isfinite(level):
             axes.axhline(level, color=colour, linestyle=style, label=f"{name}, {level:.4g}")
@@ -79,25 +89,25 @@ def greedy_return(axes: Axes, run: RunData) -> None:
     axes.autoscale(axis="y")
     for end, marker, name in ((-np.inf, "v", "−∞"), (np.inf, "^", "∞")):
         if (values == end).any():
-            _mark_edge(axes, steps[values == end], marker, f"{name}: it may never end")
-    _legend(axes)
+            mark_edge(axes, steps[values == end], marker, f"{name}: it may never end")
+    legend(axes)
 
 
 def error(axes: Axes, run: RunData) -> None:
     """Δ_k on log–log axes."""
     rows = run.checkpoints
-    _over_steps(axes, run, "Error Δ against the exact values", "Δ")
+    over_steps(axes, run, "Error Δ against the exact values", "Δ")
     _largest_and_typical(axes, rows["step"], rows["delta_max"], rows["delta_rms"])
 
 
 def movement(axes: Axes, run: RunData) -> None:
     """In place of Δ_k, how far the table moved from each checkpoint to the next."""
     steps, values = _by_cell(run, "value")
-    _over_steps(axes, run, "No exact values: movement, not error", "change between checkpoints")
+    over_steps(axes, run, "No exact values: movement, not error", "change between checkpoints")
     change = np.abs(np.diff(values, axis=0))
     known = np.isfinite(change).any(axis=1)
     if not known.any():
-        _blank(axes, "Movement needs two checkpoints.")
+        blank(axes, "Movement needs two checkpoints.")
         return
     largest, squares = np.nanmax(change[known], axis=1), np.nanmean(change[known] ** 2, axis=1)
     _largest_and_typical(axes, steps[1:][known], largest, np.sqrt(squares))
@@ -105,13 +115,13 @@ def movement(axes: Axes, run: RunData) -> None:
 
 def sum_alpha(axes: Axes, run: RunData) -> None:
     """Each reachable cell's Σα."""
-    _over_steps(axes, run, "Σα of each cell: must keep growing", "Σα")
+    over_steps(axes, run, "Σα of each cell: must keep growing", "Σα")
     _each_cell(axes, run, "sum_alpha", "least", run.checkpoints["min_sum_alpha"])
 
 
 def sum_alpha_sq(axes: Axes, run: RunData) -> None:
     """Each reachable cell's Σα²."""
-    _over_steps(axes, run, "Σα² of each cell: must level off", "Σα²")
+    over_steps(axes, run, "Σα² of each cell: must level off", "Σα²")
     _each_cell(axes, run, "sum_alpha_sq", "greatest", run.checkpoints["max_sum_alpha_sq"])
 
 
@@ -122,7 +132,7 @@ def least_visited(axes: Axes, run: RunData) -> None:
     fewest = np.argsort(visits, kind="stable")[:_BARS]
     # Drawn by position, since shortened labels need not be distinct.
     axes.bar_label(
-        axes.barh(np.arange(len(fewest)), visits[fewest], color=_BLUE, height=0.7),
+        axes.barh(np.arange(len(fewest)), visits[fewest], color=BLUE, height=0.7),
         [f"{count:,}" for count in visits[fewest]],
         padding=3,
         fontsize=8,
@@ -135,17 +145,17 @@ def least_visited(axes: Axes, run: RunData) -> None:
     never = f", {(visits == 0).sum():,} never visited" if visits.min() == 0 else ""
     summary = f"visits (median {np.median(visits):,.0f}{never})"
     which = "state" if run.learner.predicts else "state, action"
-    _name(axes, f"Least visited of {len(cells):,} cells", summary, which)
+    name_axes(axes, f"Least visited of {len(cells):,} cells", summary, which)
 
 
 def learning_curve(axes: Axes, run: RunData) -> None:
     """The mean reward of the episodes in each of some windows, with its standard error."""
     fixed = run.problem.log is not None or fixed_policy(run) is not None
     title = "Reward of the fixed behaviour" if fixed else "Learning curve, exploration included"
-    _name(axes, title, "episode", "reward per episode")
+    name_axes(axes, title, "episode", "reward per episode")
     number, reward = (episodes(run)[name].to_numpy() for name in ("episode", "reward"))
     if not len(number):
-        _blank(axes, "No episode has finished.")
+        blank(axes, "No episode has finished.")
         return
     if many := len(number) > _MANY_EPISODES:
         # Learning is over early in a long run, so the windows widen along a log axis.
@@ -156,26 +166,26 @@ def learning_curve(axes: Axes, run: RunData) -> None:
     sizes = np.diff(starts, append=len(number))
     middles = np.repeat(np.add.reduceat(number, starts) / sizes, sizes)
     label = "mean of a window ± standard error" if sizes.max() > 1 else None
-    _line(axes, middles, reward, _GREEN, label, estimator="mean", errorbar="se")
+    line(axes, middles, reward, GREEN, label, estimator="mean", errorbar="se")
     if many:
         axes.set_xscale("log")
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
     if label:
-        _legend(axes)
+        legend(axes)
 
 
 def policy_gap(axes: Axes, run: RunData) -> None:
     """How far the greedy policy falls short of the best."""
     steps, gaps = run.checkpoints["step"], run.checkpoints["policy_gap"]
-    _over_steps(axes, run, "Policy gap: best value − greedy policy's", "gap, from the start")
+    over_steps(axes, run, "Policy gap: best value − greedy policy's", "gap, from the start")
     finite = np.isfinite(gaps)
-    _line(axes, steps[finite], gaps[finite], _RED)
+    line(axes, steps[finite], gaps[finite], RED)
     top = gaps[finite].max()
     axes.set_ylim(np.array([-0.05, 1.15]) * (top if top > 1e-9 else 1))
     if (endless := np.isposinf(gaps)).any():
-        _mark_edge(axes, steps[endless], "^", "infinite: the policy never ends")
-        _legend(axes)
+        mark_edge(axes, steps[endless], "^", "infinite: the policy never ends")
+        legend(axes)
 
 
 def by_visits(axes: Axes, run: RunData) -> None:
@@ -186,14 +196,14 @@ def by_visits(axes: Axes, run: RunData) -> None:
         values = values - run.exact.ravel()[cells]
         axes.axhline(0, color="0.4", linewidth=0.8)
     size = 25 if len(cells) < 200 else 8
-    sns.scatterplot(x=visits, y=values, ax=axes, color=_BLUE, s=size, alpha=0.6, linewidth=0)
+    sns.scatterplot(x=visits, y=values, ax=axes, color=BLUE, s=size, alpha=0.6, linewidth=0)
     if visits.max() > 30 * max(visits.min(), 1):
         axes.set_xscale("symlog", linthresh=1, linscale=0.4)
         axes.set_xlim(0.7 * visits.min() - 0.3, 1.5 * visits.max())
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
     shown = "value" if run.exact is None else "error"
-    _name(axes, f"Each cell's final {shown}", "visits", "value" if run.exact is None else "Δ")
+    name_axes(axes, f"Each cell's final {shown}", "visits", "value" if run.exact is None else "Δ")
 
 
 def _largest_and_typical(
@@ -201,37 +211,37 @@ def _largest_and_typical(
 ) -> None:
     shown = np.isfinite(largest) & (largest > 0)
     if shown.any():
-        _line(axes, steps[shown], largest[shown], _BLUE, "largest")
-        _line(axes, steps[shown], typical[shown], _AMBER, "root mean square")
-        _log_y(axes, np.append(largest[shown], typical[shown]))
+        line(axes, steps[shown], largest[shown], BLUE, "largest")
+        line(axes, steps[shown], typical[shown], AMBER, "root mean square")
+        log_y(axes, np.append(largest[shown], typical[shown]))
     else:
         axes.set_yticks([])
     if (largest == 0).any():
-        _mark_edge(axes, steps[largest == 0], "v", "exactly 0")
-    _legend(axes)
+        mark_edge(axes, steps[largest == 0], "v", "exactly 0")
+    legend(axes)
 
 
 def _each_cell(axes: Axes, run: RunData, column: str, extreme: str, extremes: np.ndarray) -> None:
     steps, sums = _by_cell(run, column)
     sums[~(np.isfinite(sums) & (sums > 0))] = np.nan
     if np.isnan(sums).all():
-        _blank(axes, "No cell has been updated.")
+        blank(axes, "No cell has been updated.")
         return
     count, total = sums.shape[1], int(run.reachable.sum())
     label = "each cell" if count >= total else f"{count:,} of {total:,} cells"
     opacity = float(np.clip(2.5 / np.sqrt(count), 0.04, 0.7))
     if len(steps) > 1:
         lines = np.stack(np.broadcast_arrays(steps[:, None], sums), axis=-1).swapaxes(0, 1)
-        axes.add_collection(LineCollection(list(lines), color=_BLUE, lw=0.8, alpha=opacity), False)
-    axes.scatter(np.full(count, steps[-1]), sums[-1], 6, color=_BLUE, alpha=opacity, linewidths=0)
-    axes.plot([], [], color=_BLUE, linewidth=0.8, label=label)
+        axes.add_collection(LineCollection(list(lines), color=BLUE, lw=0.8, alpha=opacity), False)
+    axes.scatter(np.full(count, steps[-1]), sums[-1], 6, color=BLUE, alpha=opacity, linewidths=0)
+    axes.plot([], [], color=BLUE, linewidth=0.8, label=label)
     above = extremes > 0
-    _line(axes, run.checkpoints["step"][above], extremes[above], _RED, extreme)
+    line(axes, run.checkpoints["step"][above], extremes[above], RED, extreme)
     if not above[-1]:
         never = np.count_nonzero(run.ledger["sum_alpha"][run.reachable] == 0)
-        _mark_edge(axes, steps[-1:], "v", f"{never:,} still at 0")
-    _log_y(axes, np.append(sums[~np.isnan(sums)], extremes[above]))
-    _legend(axes, "upper left")
+        mark_edge(axes, steps[-1:], "v", f"{never:,} still at 0")
+    log_y(axes, np.append(sums[~np.isnan(sums)], extremes[above]))
+    legend(axes, "upper left")
 
 
 def _by_cell(run: RunData, column: str) -> tuple[np.ndarray, np.ndarray]:
@@ -252,75 +262,7 @@ def _spread(items: np.ndarray, most: int) -> np.ndarray:
     return items[np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 
 
-def _line(
-    axes: Axes,
-    x: np.ndarray,
-    y: np.ndarray,
-    colour: ColorType,
-    label: str | None = None,
-    **how: object,
-) -> None:
-    if len(x):
-        marker = "o" if len(np.unique(x)) <= 12 else None
-        how = {"estimator": None, "linewidth": 1.8, "marker": marker, **how}
-        sns.lineplot(x=x, y=y, ax=axes, color=colour, label=label, legend=False, **how)
-
-
-def _mark_edge(axes: Axes, steps: np.ndarray, marker: str, label: str) -> None:
-    """Mark, along the bottom or the top, the steps whose value lies off any scale."""
-    heights = np.full(len(steps), 0.025 if marker == "v" else 0.975)
-    place = axes.get_xaxis_transform()
-    axes.plot(steps, heights, marker, color=_RED, markersize=4, transform=place, label=label)
-
-
-def _over_steps(axes: Axes, run: RunData, title: str, quantity: str) -> None:
-    last = max(run.steps, 10)
-    first = min(run.checkpoints["step"][0], last / 10)
-    axes.set(xscale="log", xlim=(first / 1.3, last * 1.3))
-    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-    _name(axes, title, "step", quantity)
-
-
-def _log_y(axes: Axes, values: np.ndarray) -> None:
-    """Set a log scale that spans a decade or more, so that a flat line looks flat."""
-    positive = values[values > 0]
-    low, high = np.log10(np.clip([positive.min(), positive.max()], 1e-200, 1e200))
-    margin = max(0.06 * (high - low), (1.1 - (high - low)) / 2)
-    axes.set(yscale="log", ylim=(10 ** (low - margin), 10 ** (high + margin)))
-    if high - low < 1.5:
-        axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axes.yaxis.set_minor_formatter(ticker.NullFormatter())
-
-
-def _name(axes: Axes, title: str, x: str, y: str) -> None:
-    axes.set_title(title, loc="left", fontsize=11)
-    axes.set(xlabel=x, ylabel=y)
-
-
-def _legend(
-    axes: Axes,
-    place: Literal["best", "upper left", "lower left", "lower right", "upper right"] = "best",
-) -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc=place, fontsize=8, edgecolor="none")
-
-
-def _blank(axes: Axes, text: str) -> None:
-    axes.text(0.5, 0.5, text, ha="center", va="center", color="0.35", transform=axes.transAxes)
-    axes.set(xscale="linear", xticks=[], yticks=[])
-
-
 def _cell_name(run: RunData, cell: int) -> str:
     state, action = divmod(cell, run.answer.shape[1])
     name = short_label(run.state_labels, state)
     return name if run.learner.predicts else f"{name}, {short_label(run.action_labels, action)}"
-
-
-def short_label(labels: Sequence[object] | None, index: int) -> str:
-    """Return the label on one short line, or its number where the font would draw only boxes."""
-    text = " ".join(str(index if labels is None else plain(labels[index])).split())
-    if len(text) > _LABEL_LENGTH:
-        text = f"{text[: _LABEL_LENGTH - 7]}…{text[-6:]}"
-    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    return text if all(font.get_char_index(ord(letter)) for letter in text) else f"#{index}"

@@ -8,6 +8,7 @@ import pytest
 import sarl
 from cases import dense_arrays, make
 from sarl.reporting import page
+from sarl.reporting.script import repeating_script
 from sarl.training.run import data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -18,7 +19,8 @@ def written(run, folder):
     return (folder / "report.html").read_text(encoding="utf-8")
 
 
-def table(text):
+def table(text, label="Cells"):
+    text = text.partition(f'aria-label="{label}"')[2].partition("</table>")[0]
     return [re.findall("<td>(.*?)</td>", row) for row in re.findall("<tr><td>.*", text)]
 
 
@@ -32,8 +34,12 @@ def test_taxis_page_is_whole_in_order_and_small(tmp_path):
     text, diagnosis = written(run, tmp_path), sarl.diagnose(run)
     assert len(text.encode()) < 3e6
     assert len(table(text)) == 2400
-    lines = [line for lines in diagnosis.sections().values() for line in lines]
-    parts = [diagnosis.verdict, *lines, "<img", "<table", f"numpy {np.__version__}", "seed=7"]
+    sections = diagnosis.sections()
+    first = [line for heading in ("In short", "Findings", "Advice") for line in sections[heading]]
+    theory = [line for heading in ("Rate", "Conditions") for line in sections[heading]]
+    assert all(line in html.unescape(text) for lines in sections.values() for line in lines)
+    parts = [diagnosis.verdict, *first, "<img", "The learnt policy", *theory, "<table"]
+    parts += [f"numpy {np.__version__}", "seed=7"]
     rest = html.unescape(text)
     for part in parts:
         _, found, rest = rest.partition(part)
@@ -47,6 +53,23 @@ def test_taxis_page_is_whole_in_order_and_small(tmp_path):
 )
 def test_only_states_that_have_a_place_are_drawn(tmp_path, name, grids):
     assert written(sarl.train(name, sarl.TD0(), steps=200), tmp_path).count("<img") == grids
+
+
+@pytest.mark.usefixtures("no_panels")
+def test_the_policy_is_listed_in_the_models_own_words(tmp_path, monkeypatch):
+    def step(reward, after):
+        return [(1.0, after, reward, after == "out")]
+
+    rooms = {
+        "hall": {"walk": step(0, "yard"), "rest": step(-1, "hall")},
+        "yard": {"walk": step(1, "out"), "rest": step(4, "out")},
+    }
+    model = sarl.MDP.from_table(rooms, start="hall")
+    run = sarl.train(model, sarl.QLearning(gamma=0.5, step_size=1), steps=500)
+    rows = table(written(run, tmp_path), "The learnt policy")
+    assert [row[:3] for row in rows] == [["hall", "walk", "2"], ["yard", "rest", "4"]]
+    monkeypatch.setattr(page, "MAX_STATES", 1)
+    assert [row[0] for row in table(written(run, tmp_path), "The learnt policy")] == ["hall"]
 
 
 @pytest.mark.usefixtures("no_panels")
@@ -73,14 +96,14 @@ def test_a_long_table_keeps_the_worst_and_the_least_visited(tmp_path, monkeypatc
 )
 def test_the_script_repeats_the_run(env, learner, more):
     run, names = sarl.train(env(), learner, steps=1000, **more), {}
-    exec(page.repeating_script(data_of(run)), names)
+    exec(repeating_script(data_of(run)), names)
     pd.testing.assert_frame_equal(names["run"].cells, run.cells)
 
 
 def test_a_name_cannot_put_code_into_the_script():
     model = sarl.MDP.from_arrays(*dense_arrays())
     object.__setattr__(model, "name", "maze\nimport os")
-    assert "\nimport os" not in page.repeating_script(data_of(sarl.train(model, steps=10)))
+    assert "\nimport os" not in repeating_script(data_of(sarl.train(model, steps=10)))
 
 
 def test_what_is_no_run_is_refused(tmp_path):

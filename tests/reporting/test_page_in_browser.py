@@ -55,7 +55,7 @@ def run(browser, written):
 
 def sorted_column(browser, heading):
     """Choose a heading, and return the texts under it."""
-    button = browser.find_element("xpath", f"//th/button[text()='{heading}']")
+    button = browser.find_element("xpath", f"(//th/button[text()='{heading}'])[last()]")
     button.send_keys("\n")
     return browser.execute_script(
         "const th = arguments[0].parentElement;"
