@@ -8,8 +8,7 @@ five calls after a warm-up, without building the model. QuantEcon's is the least
 iteration and modified policy iteration with k = 5, 10, 20 and 40. Its policy iteration is tried at
 1,000 states only, since its LU factors fill in. QuantEcon runs in a process of its own, so the two
 take turns for three rounds, and the median round is shown. At 100,000 states `solve` waits on
-memory: about a third of its time goes to nine full backups, which also bound their own rounding,
-and a third to sweeps.
+memory: about half of its time goes to evaluating policies by sweeps, and a quarter to full backups.
 
 For scale, a fresh process builds the model from its columns (the median of three times), solves it,
 and trains Q-learning on it for a million steps. Memory is that process's peak resident size; for

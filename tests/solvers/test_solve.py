@@ -239,12 +239,21 @@ def test_each_linear_method_solves_the_bellman_equation(mdp, method):
 
 
 @pytest.mark.parametrize("tolerance", [1.0, 1e-4, 1e-11])
-def test_the_tolerance_is_kept(tolerance):
-    mdp, V = garnet(1_000), np.zeros(1_000)
+@pytest.mark.parametrize("states", [1_000, 2_000], ids=["with a head start", "from zero"])
+def test_the_tolerance_is_kept(tolerance, states):
+    mdp, V = garnet(states), np.zeros(states)
     for _ in range(400):
         V = backup(mdp, V, 0.9).max(axis=1)
     solution = solve(mdp, 0.9, tolerance=tolerance)
     assert np.abs(solution.V - V).max() - 1e-13 <= solution.error_bound <= tolerance
+
+
+def test_a_model_too_large_for_the_processors_cache():
+    mdp = garnet(40_000, ending=0.01)
+    solution = solve(mdp, 0.9)
+    Q = backup(mdp, solution.V, 0.9)
+    assert np.abs(Q - solution.Q).max() < 1e-13
+    assert np.abs(Q.max(axis=1) - solution.V).max() / 0.1 <= solution.error_bound + 1e-13 < 1e-8
 
 
 def test_a_large_slippery_lake_without_discount():

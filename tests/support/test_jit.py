@@ -111,6 +111,7 @@ def test_a_lazy_entry_gives_the_same_bits_in_python(seed, gamma):
 
 def test_a_small_model_is_solved_with_nothing_compiled(tmp_path):
     program = "import sarl; print(sarl.solve('FrozenLake-v1', 0.99).V[0].round(6))"
+    program += "; sarl.solve('Taxi', 0.99)"
     cold = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", program], env=cold, capture_output=True, text=True)
     assert (done.stdout, done.stderr, list(tmp_path.rglob("*.nbc"))) == ("0.542026\n", "", [])

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import sarl
 from cases import GYMNASIUM, SPARED, assert_same, make
+from exact_oracle import garnet
 from sarl.training.storage.catalogue import learners
 
 
@@ -63,6 +64,10 @@ def test_every_explorer_with_noisy_rewards_and_missing_actions(explore):
 @pytest.mark.parametrize("step_size", ["kesten", "bakf", "osavi", "1/t", lambda n: 1 / (1 + n)])
 def test_every_kind_of_step(step_size):
     on_both("FrozenLake-v1", sarl.QLearning(step_size=step_size, initial=0.5), 1000)
+
+
+def test_a_model_so_large_that_rows_are_fetched_ahead():
+    on_both(garnet(6_000), sarl.QLearning(), checkpoints=[2000])
 
 
 def test_a_log_is_replayed_in_passes():

@@ -138,7 +138,7 @@ def head_start(equation: Equation) -> np.ndarray:
 
     Policy iteration then needs a step or two, so that a small model has nothing to compile.
     """
-    V, choices, greedy = np.zeros(len(equation.rest)), len(equation.leak), None
+    V, choices, greedy = np.zeros(len(equation.rest)), len(equation.leak), np.zeros(0, np.bool_)
     owner, target = np.repeat(np.arange(choices), np.diff(equation.offsets)), equation.target
     with np.errstate(all="ignore"):
         for _ in range(30):

@@ -193,7 +193,8 @@ def entries(equation: Equation, choice: int) -> range:
 def value_at(V: np.ndarray, target: np.ndarray, i: int) -> float:
     """Return V[target[i]], and start to fetch what a sweep will need some thirty entries on."""
     if len(V) > _IN_CACHE:
-        prefetch(V, target[np.uint64(min(np.int64(i) + 32, len(target) - 1))])
+        ahead = np.int64(i) + 32
+        prefetch(V, target[np.uint64(ahead if ahead < len(target) else 0)])
     return V[target[i]]
 
 
