@@ -7,19 +7,17 @@ import logging
 import os
 import re
 import sys
-import sysconfig
 import traceback
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import ParamSpec
 
 import typer
 
 from sarl.cli.common import BAD_INPUT, FAILED, INTERRUPTED, tell
-from sarl.support.errors import InputError, Notice
+from sarl.support.errors import InputError, Notice, with_place
 
 P = ParamSpec("P")
 
@@ -95,15 +93,9 @@ def _with_flags(message: str) -> str:
 
 
 def _unexpected(error: Exception) -> str:
-    """Name the error and the line that raised it: the user's own, if any is involved."""
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller model, or lower --max-rows"
-    frames = traceback.extract_tb(error.__traceback__)
-    libraries = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
-    frame = (own or frames)[-1]
-    place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
-    return f"{type(error).__name__}: {error} ({place}); SARL_TRACEBACK=1 shows the calls to it"
+    return f"{with_place(error)}; SARL_TRACEBACK=1 shows the calls to it"
 
 
 class _Lines(logging.Handler):

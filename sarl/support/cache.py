@@ -8,6 +8,7 @@ named after it, the processor, and a digest of all the code that is compiled in.
 import functools
 import hashlib
 import logging
+import multiprocessing
 import re
 import time
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from sarl.support import internals, intrinsics, linking
 from sarl.support.reach import closed_over
 
 _STALE_AFTER = 24 * 3600  # seconds for which another version's files are left alone
+_COMPILING = "sarl is compiling for first use; this takes some seconds, and is kept for later"
 _log = logging.getLogger("sarl")
 
 # What these files tell Numba is compiled in too, though no kernel names it.
@@ -89,4 +91,5 @@ def _load_or_compile(
 
 @functools.cache
 def _announce() -> None:
-    _log.warning("sarl is compiling for first use; this takes some seconds, and is kept for later")
+    if multiprocessing.parent_process() is None:  # or else each worker of a study would say it
+        _log.warning(_COMPILING)

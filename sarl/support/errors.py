@@ -2,9 +2,12 @@
 
 import difflib
 import sys
+import sysconfig
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import FrameType
 
 
@@ -27,6 +30,16 @@ def notify(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("sarl.", "sarl_envs")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, Notice, stacklevel=level)
+
+
+def with_place(error: BaseException) -> str:
+    """Name the error and the line that raised it: the user's own, if any is involved."""
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = (str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib")))
+    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    frame = (own or frames)[-1]
+    place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
+    return f"{type(error).__name__}: {error} ({place})"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

@@ -1,6 +1,7 @@
 """The search for the best agent."""
 
 import math
+import re
 import signal
 import sys
 import threading
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 
 import sarl
 from sarl.cli.main import main
+from sarl.study.tuning.race import Race
 from sarl.study.tuning.space import MOST_CELLS, Space
 from sarl.study.tuning.survey import survey_of
 from sarl.study.tuning.trial import Trial
@@ -241,3 +243,26 @@ def test_an_object_that_cannot_be_copied_is_refused():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(sarl.InputError, match=message):
         sarl.tune(**{"env": LAKE, **arguments})
+
+
+class Wearing(Corridor):
+    """It fails only under a policy that has learnt something."""
+
+    def step(self, action):
+        result = super().step(action)
+        self.streak = getattr(self, "streak", 0)
+        self.streak = (self.streak + 1) * (self.time == 4) if result[2] else self.streak
+        if self.streak > 12:
+            raise KeyError("worn out")
+        return result
+
+
+def test_a_failed_trial_names_the_line_of_the_environment():
+    with quietly():
+        survey = survey_of(Wearing, False)
+        race = Race(survey, 10**5, 0)
+        race.next_round()
+        outcome = race.entries[0].trial._replace(steps=20_000).outcome(survey.world, 0, ())
+    assert re.fullmatch(
+        r"KeyError: 'worn out' \(.*test_tune.py, line \d+, in step\)", outcome.error
+    )

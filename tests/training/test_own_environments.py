@@ -207,7 +207,7 @@ def test_a_study_gives_the_runs_of_train(tmp_path):
 
 
 def test_a_derived_model_gives_the_exact_error_and_a_policy_for_the_real_thing(tmp_path):
-    with pytest.warns(sarl.Notice, match="the same law as its step, with other draws"):
+    with pytest.warns(sarl.Notice, match="same chance, but the random numbers differ"):
         run = sarl.train(Line, sarl.QLearning(gamma=1, step_size=1), 2000, model="derive")
     assert (run.engine, run.reason, run.history["delta_max"].iloc[-1]) == ("compiled", None, 0)
     assert (run.V.tolist(), run.act("b")) == ([-4, -3, -2, -1, 0], "on")

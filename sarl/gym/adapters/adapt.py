@@ -72,7 +72,9 @@ def adapt(
     hooks = {"actions": given, "observe": dialect.observe}
     adapted.overrides = {name: hooks.get(name, own) for name, own in chosen.items()}
     if assumed := _assumptions(settled, given, dialect, masks):
-        notify(f"assumed for {adapted.name}: {'; '.join(assumed)}. If not, use sarl.adapt")
+        notify(
+            f"assumed for {adapted.name}: {'; '.join(assumed)}. If that is wrong, use sarl.adapt"
+        )
     if fault:
         notify(f"{adapted.name} {fault}")
     return adapted

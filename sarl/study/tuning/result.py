@@ -61,6 +61,10 @@ class Tuned:
             lines.append(f"The best possible is {standing.best:.4g}.")
         if standing.threshold is not None:
             lines.append(f"Gymnasium counts {standing.threshold:g} as solved.")
+        lines += [
+            "This script trains it again. It stops at the step where the policy was best.",
+            "Its gamma is the discount that learnt best; the return above is not discounted.",
+        ]
         return "\n".join([*lines, "", self.python.rstrip()])
 
 

@@ -13,6 +13,7 @@ from sarl.gym.binning import Binned
 from sarl.study.execution.outcome import Outcome, failure
 from sarl.study.execution.worlds import World
 from sarl.study.tuning.space import Choice
+from sarl.support.errors import InputError, with_place
 from sarl.training.describing import problem_of
 from sarl.training.driving.drive import engine_of, start
 from sarl.training.engines.playing import Player
@@ -64,6 +65,14 @@ class Trial(NamedTuple):
         return session
 
     def outcome(self, world: World, seed: int, halt: Sequence[bool]) -> Outcome | None:
+        try:
+            return self._tried(world, seed, halt)
+        except InputError:
+            raise
+        except Exception as error:  # tuning keeps no traceback, so the message has to say where
+            return failure(seed, with_place(error))
+
+    def _tried(self, world: World, seed: int, halt: Sequence[bool]) -> Outcome | None:
         with world.borrowed() as problem:
             session = self.session(problem, seed)
             if self.exact:

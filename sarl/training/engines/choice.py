@@ -65,8 +65,8 @@ def choose(problem: Problem, learner: Learner, options: Options) -> Choice:
         notices.append(f"{obstacle}, so it runs live, in Python")
     if engine == "compiled" and problem.derived:
         notices.append(
-            f"the run samples the derived model of {problem.name}: the same law as its step, "
-            "with other draws"
+            f"for speed, the run trains on the derived model of {problem.name}, and does not call "
+            "its step; each outcome has the same chance, but the random numbers differ"
         )
         problem = replace(problem, obeys=True)
     elif engine == "compiled" and not (problem.obeys or twin):
