@@ -32,6 +32,13 @@ names = "FrozenLake", "FrozenLake8x8", "Taxi"
 print(sum(min(timed(name, 10**7) for _ in range(4)) for name in names))
 """
 LARGE = "timed(garnet(30_000), 10**5); print(timed(garnet(10**6), 10**7))"
+OPEN_LAKE = ["S" + "F" * 29, *["F" * 30] * 28, "F" * 29 + "G"]
+SOLVED = {
+    "FrozenLake 8×8": "'FrozenLake8x8-v1'",
+    "CliffWalking": "'CliffWalking'",
+    "Taxi": "'Taxi'",
+    "an open 30×30 lake": f"gymnasium.make('FrozenLake-v1', desc={OPEN_LAKE})",
+}
 
 
 def python(root, cache, arguments):
@@ -63,9 +70,9 @@ def rows():
         ):
             times = (float(python(root, cache, ["-c", TIMED + program])) for root in (ROOT, first))
             yield compared(what, "0.1.0", *times)
-        for env in ("FrozenLake8x8-v1", "CliffWalking", "Taxi"):
-            solve = ["-c", f"import sarl; sarl.solve({env!r}, 0.99)"]
+        for name, env in SOLVED.items():
+            solve = ["-c", f"import gymnasium, sarl; sarl.solve({env}, 0.99)"]
             times = seconds(
                 *(partial(python, ROOT, own, solve) for own in (None, cache)), repeats=3
             )
-            yield compared(f"`solve` on {env}, an empty cache", "compiled already", *times)
+            yield compared(f"`solve` on {name}, an empty cache", "compiled already", *times)

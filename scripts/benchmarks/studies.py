@@ -126,9 +126,12 @@ def _cluster():
         there, here = seconds(partial(study, client=client), partial(study, workers=1), repeats=3)
     cost = (there - here) / 300
     yield Row("a task on a Dask cluster", "", f"{1000 * cost:.1f} ms")
-    for steps in (10**6, 10**7):
-        busy = busy_threads(600, steps, cost)
-        yield Row(f"threads kept busy by runs of {steps:,} steps", "600, simulated", f"{busy:.0f}")
+    for threads, steps in ((600, 10**6), (1000, 10**6), (600, 10**7)):
+        what, busy = (
+            f"threads kept busy by runs of {steps:,} steps",
+            busy_threads(threads, steps, cost),
+        )
+        yield Row(what, f"{threads:,}, simulated", f"{busy:.0f}")
 
 
 def _once(job):
