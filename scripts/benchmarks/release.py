@@ -1,8 +1,8 @@
 """Beside the first release.
 
-Version 0.1.0 is unpacked from the history of this clone, and each figure is from new processes, in
-turns. An empty cache is a new NUMBA_CACHE_DIR; those times are medians of three. The million states
-are a Garnet with 4 actions and 3 outcomes, timed once, and the call includes the exact values.
+Version 0.1.0 is unpacked from the history of this clone. Each time is the median of three new
+processes, run in turns. An empty cache is a new NUMBA_CACHE_DIR. The million states are a Garnet
+with 4 actions and 3 outcomes, and the call includes the exact values.
 """
 
 import os
@@ -11,6 +11,8 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.table import Row, seconds
 
@@ -68,8 +70,11 @@ def rows():
             ("10⁷ compiled steps on each of the two lakes and Taxi", SMALL),
             ("10⁷ steps on a million states", LARGE),
         ):
-            times = (float(python(root, cache, ["-c", TIMED + program])) for root in (ROOT, first))
-            yield compared(what, "0.1.0", *times)
+            rounds = [
+                [float(python(root, cache, ["-c", TIMED + program])) for root in (ROOT, first)]
+                for _ in range(3)
+            ]
+            yield compared(what, "0.1.0", *np.median(rounds, axis=0))
         for name, env in SOLVED.items():
             solve = ["-c", f"import gymnasium, sarl; sarl.solve({env}, 0.99)"]
             times = seconds(
