@@ -63,6 +63,7 @@ def main():
         head = (
             "# Benchmarks\n\n`python scripts/benchmark.py` writes this page. Each ratio is "
             f"measured\nside by side in one run. Machine: {machine()}.\n"
+            "A ratio to a Python loop can move by a third with the processor and its load.\n"
         )
         body = [f"<!-- {name} -->\n{sections[name]}" for name in known if name in sections]
         PAGE.write_text("\n".join([head, *body]), encoding="utf-8")

@@ -9,6 +9,7 @@ iteration and modified policy iteration with k = 5, 10, 20 and 40. Its policy it
 1,000 states only, since its LU factors fill in. QuantEcon runs in a process of its own, so the two
 take turns for three rounds, and the median round is shown. At 100,000 states `solve` waits on
 memory: about half of its time goes to evaluating policies by sweeps, and a quarter to full backups.
+Up to 1,000 states it starts in NumPy, which costs a millisecond or two and spares the compiling.
 
 For scale, a fresh process builds the model from its columns (the median of three times), solves it,
 and trains Q-learning on it for a million steps. Memory is that process's peak resident size; for
