@@ -63,7 +63,7 @@ def test_a_goal_behind_a_wall():
 
 def test_one_harmonic_run_is_not_called_a_success():
     result = sarl.sa.robbins_monro(lambda x, rng: 0.01 * (x - 3) + rng.normal(), 0.0)
-    assert "2ah′ < 1" in sarl.diagnose(result).verdict
+    assert "slope is below 1/(2a)" in sarl.diagnose(result).verdict
 
 
 def test_plain_values_can_be_drawn():

@@ -57,8 +57,8 @@ def _caveat(result: Result, runs: int) -> str:
         return ""
     if harmonic(result.step_size) and (runs < _MANY_RUNS or result.perturbation):
         return (
-            ", but the error is unknown: steps a/n stall unseen where 2ah′ < 1, so compare with "
-            '"1/n^0.7", or with another start'
+            ", but the error is unknown: steps a/n stall unseen if the function's slope is below "
+            '1/(2a), so compare with "1/n^0.7", or with another start'
         )
     return "; the error itself is unknown"
 
