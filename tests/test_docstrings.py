@@ -39,7 +39,7 @@ def callables():
         elif inspect.isclass(own) and not issubclass(own, Exception):
             bases = [base for base in own.__mro__ if ours(base)]
             if name not in MADE_BY_SARL and own not in RESULTS:
-                yield own, [base.__doc__ for base in bases]
+                yield own, [own.__doc__]
             for member, method in inspect.getmembers(own, inspect.isroutine):
                 # Only the engines call a rule, and Learner says once what they pass.
                 public = not member.startswith("_") and member != "rule"

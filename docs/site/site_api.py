@@ -7,6 +7,7 @@ import shutil
 import gymnasium
 from docutils import nodes
 from gymnasium.envs.registration import load_env_creator
+from sphinx.addnodes import pending_xref
 
 import sarl
 import sarl_envs
@@ -15,16 +16,15 @@ import sarl_envs
 # page of its own.
 PAGES = {
     "Training": (),
-    "Learners and explorers": ("sarl.learners",),
+    "Each learner and explorer": ("sarl.learners",),
     "Diagnoses and pictures": ("sarl.diagnostics", "sarl.reporting"),
     "Studies and tuning": ("sarl.study",),
     "Models and files": ("sarl.mdp", "sarl.files", "sarl.solvers", "sarl.gym.solving"),
     "Grading": ("sarl.grading",),
 }
 PARENTS = (sarl.extend, sarl.schedules)
+MODULES = (sarl, sarl.sa, *PARENTS)
 MEMBERS = ":members:\n   :inherited-members: Env, Wrapper, tuple, BaseException, Generic, Protocol"
-# An entry under Args, with the lines that continue it.
-ENTRY = re.compile(r"^ {4}([\w*][\w*, ]*): .*(?:\n {8}.*)*", re.M)
 
 
 def entry(path, own):
@@ -78,13 +78,6 @@ def link_pages(app, name, source):
         source[0] = source[0].replace("\n## ", contents, 1)
 
 
-def arguments(docstring):
-    """Yield the names and the text of each entry under Args."""
-    section = re.search(r"^Args:\n((?: {4}.*\n?)+)", inspect.cleandoc(docstring or ""), re.M)
-    for found in ENTRY.finditer(section[1] if section else ""):
-        yield set(re.findall(r"\w+", found[1])), found[0]
-
-
 def public_parents(app, name, own, options, bases):
     bases[:] = [
         f":class:`{module.__name__}.{base.__name__}`"
@@ -103,22 +96,20 @@ def true_signature(app, what, name, own, options, signature, returns):
     return None
 
 
-def inherit_arguments(app, what, name, own, options, lines):
-    """Give a class the descriptions that its parents have of its arguments."""
-    if what != "class" or issubclass(own, Exception):
-        return
-    wanted, inherited = set(inspect.signature(own).parameters), []
-    for base in own.__mro__:
-        for names, text in arguments(base.__doc__):
-            if names & wanted and base is not own:
-                inherited += text.split("\n")
-            wanted -= names
-    if inherited and "Args:" in lines:
-        end = [*lines, ""].index("", lines.index("Args:"))
-        lines[end:end] = inherited
-    elif inherited:
-        end = next((i for i, line in enumerate(lines) if line.startswith(">>>")), len(lines))
-        lines[end:end] = ["", "Args:", *inherited, ""]
+def link_names(app, tree):
+    """Link a public name in the manual's prose to its entry. A plain word may be an argument."""
+    page = app.env.docname
+    for code in [] if page.startswith("docs/api/") else list(tree.findall(nodes.literal)):
+        found = re.fullmatch(r"(sarl\.)?([\w.]+)(\(.*)?", code.astext(), re.S)
+        if not found or not isinstance(code.parent, nodes.paragraph):
+            continue
+        prefix, name, call = found.groups()
+        homes = [module for module in MODULES if name.split(".")[0] in module.__all__]
+        if homes and (prefix or call or name[0].isupper() or page == "docs/api"):
+            target = f"{homes[0].__name__}.{name}"
+            link = pending_xref(refdomain="py", reftype="obj", reftarget=target, refdoc=page)
+            code.replace_self(link)
+            link += code
 
 
 def keep_as_text(app, what, name, own, options, lines):
@@ -148,6 +139,6 @@ def setup(app):
     app.connect("autodoc-process-bases", public_parents)
     app.connect("autodoc-process-signature", true_signature)
     app.connect("doctree-read", put_colons)
-    # Both come before Napoleon, which reads Args.
-    app.connect("autodoc-process-docstring", inherit_arguments, priority=300)
+    app.connect("doctree-read", link_names)
+    # Before Napoleon, which reads Args.
     app.connect("autodoc-process-docstring", keep_as_text, priority=400)

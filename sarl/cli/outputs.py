@@ -1,6 +1,8 @@
 """What ``train`` and ``resume`` print and write."""
 
+import itertools
 import os
+import shlex
 import sys
 import tempfile
 import uuid
@@ -62,6 +64,8 @@ class Outputs:
             if any(_same(self.page, other) for path in files for other in (path, *path.parents)):
                 raise InputError(f"--out writes {self.page} too; give --report another name")
             check_outputs([self.page], force or (again and not report))
+        own_page = self.page if report or out is None else None
+        self._taken = {} if force or continued else {"--out": out, "--report": own_page}
 
     def produce(self, work: Callable[..., "Run"], tolerance: float | None) -> None:
         """Call `train` or `resume` with its remaining arguments, then write and print the run."""
@@ -173,15 +177,35 @@ class Outputs:
             row = data_of(run).log.last() | ({} if run.gain is None else {"gain": run.gain})
             say_json({**row, "status": (diagnosis or Standpoint(data_of(run), tolerance)).status})
         elif diagnosis is not None:
-            say(f"{run!r}\n\n{diagnosis}" if self.verbose else in_short(run, diagnosis))
+            short = in_short(run, diagnosis, self._elsewhere())
+            say(f"{run!r}\n\n{diagnosis}" if self.verbose else short)
+
+    def _elsewhere(self) -> str:
+        """Return the flags with which the same command runs again, and replaces nothing."""
+        flags = ""
+        for flag, path in self._taken.items():
+            if path is not None:
+                text = str(_unused(path, keep_ending=flag == "--report"))
+                apart = flag == "--out" or text.endswith(".html")
+                flags += f" {flag}{' ' if apart else '='}{shlex.quote(text)}"
+        return flags
 
 
-def in_short(run: "Run", diagnosis: "Diagnosis") -> str:
+def _unused(path: Path, keep_ending: bool) -> Path:
+    """Return the first of path-2, path-3, … that does not exist."""
+    if path.name in ("", ".."):
+        return _unused(path / "run", keep_ending)
+    stem, ending = (path.stem, path.suffix) if keep_ending else (path.name, "")
+    others = (path.with_name(f"{stem}-{number}{ending}") for number in itertools.count(2))
+    return next(other for other in others if not os.path.lexists(other))
+
+
+def in_short(run: "Run", diagnosis: "Diagnosis", flags: str = "") -> str:
     """Return the dozen lines, at most, that are printed without --verbose."""
     early = "" if run.stop_reason in ("steps", "episodes") else f", ended by: {run.stop_reason}"
     heading = f"{run.name}, {run.learner.name}, {run.steps:,} steps{early} (--verbose says more)"
     summary = diagnosis.summary
-    return "\n".join(summary.lines(heading) if summary else [heading, diagnosis.verdict])
+    return "\n".join(summary.lines(heading, flags) if summary else [heading, diagnosis.verdict])
 
 
 def saved_file(run: Path) -> Path:

@@ -9,6 +9,7 @@ from typing import ClassVar, NoReturn, Self, TypeVar, dataclass_transform
 import numpy as np
 
 from sarl.core.schedules.base import Range, Schedule
+from sarl.support.docstrings import with_inherited_arguments
 from sarl.support.errors import InputError, InputTypeError, nearest
 from sarl.support.reach import is_ours
 
@@ -30,7 +31,12 @@ def settings(cls: type[T]) -> type[T]:
     Args:
         cls: the class of a learner or an explorer.
     """
-    return dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+    cls = dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+    if is_ours(cls):
+        cls.__doc__ = with_inherited_arguments(cls, vars(cls)["__dataclass_fields__"])
+        # help() would spell each alias out, and ArrayLike alone fills half a screen.
+        vars(cls)["__init__"].__annotations__ = {}
+    return cls
 
 
 @settings

@@ -27,7 +27,9 @@ class Ledger:
         step_size: any `sarl.schedule`. It counts a cell's updates as ``n``, those of its row as
             ``n(s)`` and the calls so far as ``t``. A list gives each row its own.
 
-    >>> ledger = Ledger(np.zeros(2), step_size="1/n")
+    >>> import numpy as np
+    >>> import sarl
+    >>> ledger = sarl.Ledger(np.zeros(2), step_size="1/n")
     >>> for sample in (2.0, 4.0, 9.0):
     ...     ledger.update(ledger.w[0] - sample, cells=0)
     >>> ledger.w.tolist(), ledger.visits.tolist()

@@ -57,7 +57,7 @@ def diagnose(
 
     >>> import sarl
     >>> run = sarl.train("FrozenLake-v1", sarl.QLearning(step_size="1/n^2"), steps=100_000, seed=0)
-    >>> diagnosis = diagnose(run)
+    >>> diagnosis = sarl.diagnose(run)
     >>> diagnosis.status, diagnosis.findings[0].code
     ('stalled', 'steps-summable')
     """

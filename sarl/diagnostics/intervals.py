@@ -62,10 +62,10 @@ def intervals(run: Run | Result, level: float = 0.95, *, method: str = "average"
 
     >>> import sarl
     >>> learner = sarl.TD0(gamma=1, average=True)
-    >>> table = intervals(sarl.train("sarl/RandomWalk-v0", learner, steps=200_000, seed=0))
+    >>> table = sarl.intervals(sarl.train("sarl/RandomWalk-v0", learner, steps=200_000, seed=0))
     >>> len(table), bool((table["high"] - table["low"] < 0.05).all())
     (5, True)
-    >>> table = intervals(sarl.train("FrozenLake-v1", steps=200_000, seed=0), method="counted")
+    >>> table = sarl.intervals(sarl.train("FrozenLake-v1", steps=200_000, seed=0), method="counted")
     >>> len(table), int(table["low"].notna().sum())
     (44, 44)
     """

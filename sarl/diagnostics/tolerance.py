@@ -30,7 +30,7 @@ class Tolerance:
         value: the largest error that any reachable cell may have, in the rewards' units.
 
     >>> import sarl
-    >>> run = sarl.train("FrozenLake-v1", steps=10_000_000, seed=0, stop=Tolerance(0.1))
+    >>> run = sarl.train("FrozenLake-v1", steps=10_000_000, seed=0, stop=sarl.Tolerance(0.1))
     >>> run.stop_reason, bool(run.history["delta_max"].iloc[-1] <= 0.1)
     ('tolerance', True)
     """

@@ -40,7 +40,7 @@ _CAUSES = {
 """The gravest first."""
 _NO_SETTING = {"unbounded-values", "wrong-fixed-point", "no-reward", "endless-episode"}
 """Faults whose remedy lies outside the settings that are tried."""
-APPEND = "Add this to your command (the last value of a flag counts)"
+APPEND = "Add this to your train command (a flag's last value counts)"
 _CONTENT = "Nothing more is needed if you only want the policy."
 _DERIVE = 'For the exact error, add --derive (in Python, model="derive").'
 
@@ -62,15 +62,15 @@ class Summary:
         """The one line."""
         return " ".join(filter(None, (self.policy, self.table, self.hint)))
 
-    def lines(self, heading: str) -> list[str]:
-        """Return what the command line prints, in at most MOST_LINES lines."""
+    def lines(self, heading: str, flags: str = "") -> list[str]:
+        """Return what the command line prints, in at most MOST_LINES. ``flags`` end the advice."""
         parts = {
             "Policy": self.policy,
             "Table": f"{self.table} {self.outlook}",
             "Sums": self.sums,
             "Next": f"{self.next} {self.hint}",
         }
-        typed = [" " * (_MARGIN + 2) + self.advice.command] if self.advice else []
+        typed = [" " * (_MARGIN + 2) + self.advice.command + flags] if self.advice else []
         if typed:
             parts["Next"], parts["Table"] = self.next, f"{parts['Table'].strip()} {self.hint}"
         width = _WIDTH

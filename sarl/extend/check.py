@@ -49,7 +49,7 @@ def check_learner(part: object, env: object = None, *, steps: int = 1000) -> Non
         steps: the length of each trial.
 
     >>> import sarl
-    >>> check_learner(sarl.QLearning())
+    >>> sarl.extend.check_learner(sarl.QLearning())
     """
     learner, steps = _learner_with(part), checks.whole("steps", steps, 2)
     problems = [problem_of(own) for own in (trial_models() if env is None else [env])]

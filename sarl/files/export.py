@@ -63,10 +63,11 @@ def export(
         n_states: how many lines those two have; by default up to the largest label.
         first_state: the number of their first line; by default 0 if that occurs, or else 1.
 
+    >>> from pathlib import Path
     >>> import tempfile, sarl
     >>> solution = sarl.solve(sarl.MDP.from_arrays([[[1.0], [1.0]]], [[1.0, 2.0]]), 0.5)
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     export(solution, Path(folder, "answer.txt"))
+    ...     sarl.export(solution, Path(folder, "answer.txt"))
     ...     print(Path(folder, "answer.txt").read_text(), end="")
     4.000000 1
     """

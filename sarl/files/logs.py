@@ -46,10 +46,12 @@ def read_transitions(
         decimal, encoding: the decimal mark and the text's encoding, where the file leaves them
             open.
 
+    >>> from pathlib import Path
+    >>> import sarl
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     _ = Path(folder, "walk.csv").write_text("s,a,r,sp\\n10,1,0,500\\n500,2,1,10\\n")
-    ...     log = read_transitions(Path(folder, "walk.csv"))
+    ...     log = sarl.read_transitions(Path(folder, "walk.csv"))
     >>> log, log.state_labels
     (<Transitions 'walk': 2 steps, 2 states, 2 actions>, (10, 500))
     """

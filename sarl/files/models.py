@@ -52,10 +52,12 @@ def read_mdp(
         axes: as in `MDP.from_arrays`; needed only where the shape of P leaves doubt.
         grid: the rules of a map, such as ``step_reward=-1`` or ``slip=0.2``.
 
+    >>> from pathlib import Path
+    >>> import sarl
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     _ = Path(folder, "maze.txt").write_text("S.#\\n..G\\n")
-    ...     read_mdp(Path(folder, "maze.txt"), step_reward=-1)
+    ...     sarl.read_mdp(Path(folder, "maze.txt"), step_reward=-1)
     <MDP 'maze': 5 states, 4 actions, 20 outcomes>
     """
     source = _opened(path, columns, decimal, encoding, variables, axes, grid)
@@ -103,9 +105,11 @@ def write_mdp(mdp: MDP, path: FilePath, format: str | None = None, *, exact: boo
             less. By default a name ending in .txt or .mdp gets the second.
         exact: refuse a model that the format cannot hold in full.
 
+    >>> from pathlib import Path
+    >>> import sarl
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     write_mdp(MDP.from_arrays([[[1.0]]], [[2.0]]), Path(folder, "loop.csv"))
+    ...     sarl.write_mdp(sarl.MDP.from_arrays([[[1.0]]], [[2.0]]), Path(folder, "loop.csv"))
     ...     print(Path(folder, "loop.csv").read_text(), end="")
     state,action,next_state,probability,reward,terminated
     0,0,0,1.0,2.0,0

@@ -38,9 +38,10 @@ def check_update(function: Callable[..., object], kind: str) -> bool:
     ``target(Q, step, gamma)`` of your own rule will do too. `grade` takes more shapes of work, and
     tells what is wrong from what it does not understand.
 
+    >>> import sarl
     >>> def td0(V, s, r, s_next, done, alpha, gamma):
     ...     V[s] += alpha * (r + gamma * V[s_next] - V[s])
-    >>> check_update(td0, "td0")
+    >>> sarl.check_update(td0, "td0")
     Traceback (most recent call last):
     AssertionError: td0 is not the TD(0) update.
     - It bootstraps at termination; there the target is the reward alone.

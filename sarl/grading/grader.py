@@ -41,9 +41,10 @@ def grade(
         seconds: how long the work may take before it gets a cannot-check.
         name: the function, class, method, variable or file to grade, where there are several.
 
+    >>> import sarl
     >>> def update(Q, s, a, r, s2, done, alpha, gamma):
     ...     Q[s, a] += alpha * (r + (not done) * Q[s2].max() - Q[s, a])
-    >>> print(grade(update, "q-learning"))
+    >>> print(sarl.grade(update, "q-learning"))
     fail: update is not the Q-learning update.
     - γ is missing; multiply the next value by gamma.
         update(Q=[[1, 2], [4, 8]], s=0, a=0, r=3, s2=1, done=False, alpha=0.1, gamma=0.5)

@@ -45,9 +45,10 @@ class Binned(gymnasium.ObservationWrapper, gymnasium.utils.RecordConstructorArgs
         edges: The inner edges of each dimension. A value on an edge is in the bin above it.
         bins: The number of bins in each dimension.
 
+    >>> import sarl
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore"):
-    ...     env = Binned("Pendulum-v1", edges=[[0], [0], [-1, 1]], actions=3)
+    ...     env = sarl.Binned("Pendulum-v1", edges=[[0], [0], [-1, 1]], actions=3)
     >>> env.observation_space, env.action_space
     (MultiDiscrete([2 2 3]), Discrete(3))
     """

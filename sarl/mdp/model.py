@@ -43,7 +43,8 @@ class MDP:
     picks the outcome that Gymnasium would. A pair with no outcomes is not available. Termination
     belongs to an outcome, not to a state.
 
-    >>> mdp = MDP.from_arrays([[[0.5, 0.5]], [[0.0, 1.0]]], [[1.0], [0.0]], terminal=[1])
+    >>> import sarl
+    >>> mdp = sarl.MDP.from_arrays([[[0.5, 0.5]], [[0.0, 1.0]]], [[1.0], [0.0]], terminal=[1])
     >>> mdp.n_states, mdp.n_actions, mdp.reachable().tolist()
     (2, 1, [[True], [False]])
     """
@@ -100,7 +101,8 @@ class MDP:
                 with no rows is terminal too.
             details: ``time_limit``, ``gamma``, ``state_labels``, ``action_labels`` and ``name``.
 
-        >>> MDP.from_outcomes(["in"], ["leave"], ["out"], [1.0], [5.0]).state_labels
+        >>> import sarl
+        >>> sarl.MDP.from_outcomes(["in"], ["leave"], ["out"], [1.0], [5.0]).state_labels
         ('in', 'out')
         """
         given: list[object] = [
@@ -153,7 +155,9 @@ class MDP:
                 With those two, P and R may be lists with a sparse matrix for each action.
             start, terminal, details: as in `from_outcomes`.
 
-        >>> MDP.from_arrays([[[1.0], [1.0]]], [[2.0, -np.inf]]).available.tolist()
+        >>> import numpy as np
+        >>> import sarl
+        >>> sarl.MDP.from_arrays([[[1.0], [1.0]]], [[2.0, -np.inf]]).available.tolist()
         [[True, False]]
         """
         columns, (S, A), ends = outcomes_of_arrays(P, R, terminal, axes)
@@ -175,7 +179,8 @@ class MDP:
                 turned into text are turned back. ``terminated`` may be left out.
             start, terminal, details: as in `from_outcomes`, with states given by their keys.
 
-        >>> MDP.from_table({"in": {"leave": [(1.0, "out", 5.0, True)]}}).state_labels
+        >>> import sarl
+        >>> sarl.MDP.from_table({"in": {"leave": [(1.0, "out", 5.0, True)]}}).state_labels
         ('in', 'out')
         """
         columns, states, actions = outcomes_of_table(P)
@@ -212,7 +217,7 @@ class MDP:
         the time limit are those of the run's model, or else those seen. γ is the run's.
 
         >>> import sarl
-        >>> counted = MDP.from_run(sarl.train("CliffWalking", steps=100_000))
+        >>> counted = sarl.MDP.from_run(sarl.train("CliffWalking", steps=100_000))
         >>> float(sarl.solve(counted, gamma=1).V[36])
         -13.0
         """
@@ -299,7 +304,8 @@ class MDP:
         Args:
             horizon: H. State s at stage h, from 0, is row h·S + s, labelled (h, s). γ becomes 1.
 
-        >>> MDP.from_env("FrozenLake-v1").with_stages(20).longest_episode()
+        >>> import sarl
+        >>> sarl.MDP.from_env("FrozenLake-v1").with_stages(20).longest_episode()
         20
         """
         own = {"time_limit": None, "gamma": 1.0, "layout": None, "name": f"{self.name}, staged"}

@@ -15,6 +15,8 @@ def policy_matrix(policy: ArrayLike | None, available: np.ndarray) -> np.ndarray
         policy: (S,) actions, (S, A) probabilities, or None for uniform.
         available: (S, A), true where an action is on offer.
 
+    >>> import numpy as np
+    >>> from sarl.extend import policy_matrix
     >>> policy_matrix([1, 0], np.ones((2, 2), bool)).tolist()
     [[0.0, 1.0], [1.0, 0.0]]
     """

@@ -31,6 +31,7 @@ class Transitions:
         name: what results call the log.
         behaviour: the probability with which each step's action was chosen, if that was logged.
 
+    >>> from sarl import Transitions
     >>> log = Transitions(state=[0, 1, 1], action=[0, 0, 1], next_state=[1, 0, 0], reward=[0, 1, 2])
     >>> log.truncated.tolist(), log.model.available.tolist()
     ([False, True, True], [[True, False], [True, True]])

@@ -57,7 +57,7 @@ def plot_grid(result: Drawable | np.ndarray, env: object = None) -> Figure:
         env: the id, Env or MDP that the result is of. A Run knows its own.
 
     >>> import sarl
-    >>> figure = plot_grid(sarl.solve("FrozenLake-v1", gamma=0.99), "FrozenLake-v1")
+    >>> figure = sarl.plot_grid(sarl.solve("FrozenLake-v1", gamma=0.99), "FrozenLake-v1")
     >>> figure.axes[0].get_title()
     'FrozenLake-v1, γ = 0.99'
     """

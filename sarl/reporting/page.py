@@ -44,7 +44,7 @@ def report(run: object, path: str | os.PathLike[str]) -> None:
     >>> import pathlib, tempfile, sarl
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     page = pathlib.Path(folder, "lake.html")
-    ...     report(sarl.train("FrozenLake-v1", steps=1000), page)
+    ...     sarl.report(sarl.train("FrozenLake-v1", steps=1000), page)
     ...     "q-learning on FrozenLake-v1" in page.read_text(encoding="utf-8")
     True
     """
@@ -96,7 +96,8 @@ def _panels(run: RunData) -> dict[str, str]:
 def _policy(run: RunData) -> dict[str, object]:
     """Return the table of each reachable state's best action, the most visited if they are many."""
     states = np.flatnonzero(run.reachable.any(axis=1))
-    visits, note = run.ledger["visits"].sum(axis=1), "The action that the agent rates best."
+    visits = run.ledger["visits"].sum(axis=1)
+    note = "The action that the agent rates best. Trust it less where the visits are few."
     if (count := len(states)) > MAX_STATES:
         states = np.sort(states[np.argsort(-visits[states], kind="stable")[:MAX_STATES]])
         note += f" These are the {MAX_STATES:,} most visited of {count:,} states; see run.policy."

@@ -29,7 +29,7 @@ def plot(result: object, **options: object) -> Figure:
             the ``mean`` function, whose ODE is laid over the iterates.
 
     >>> import sarl
-    >>> plot(sarl.train("FrozenLake-v1", steps=1000)).axes[0].get_title(loc="left")
+    >>> sarl.plot(sarl.train("FrozenLake-v1", steps=1000)).axes[0].get_title(loc="left")
     'Return of the greedy policy'
     """
     if isinstance(result, Run):

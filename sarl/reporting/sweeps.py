@@ -38,7 +38,7 @@ def plot_sweeps(result: LoggedSolution, steps: Iterable[int] | None = None) -> F
             between.
 
     >>> import sarl
-    >>> figure = plot_sweeps(sarl.value_iteration("sarl/ExitGrid-v0"), steps=[1, 2, 10])
+    >>> figure = sarl.plot_sweeps(sarl.value_iteration("sarl/ExitGrid-v0"), steps=[1, 2, 10])
     >>> figure.axes[2].get_title()
     'After sweep 10'
     """

@@ -42,6 +42,7 @@ def stability(mean: PointFunction | ArrayLike, x: ArrayLike | None = None) -> St
         mean: the mean of g as a function of x, or its Jacobian. Negate a decreasing function.
         x: the root, where ``mean`` is a function.
 
+    >>> from sarl.sa import stability
     >>> found = stability(lambda w: w**3 - 5, 5 ** (1 / 3))
     >>> found.stable, round(found.critical_gain, 3)
     (True, 0.057)
@@ -79,6 +80,7 @@ def asymptotic_variance(
         step_size: a schedule that ends as a/n^p.
         average: give the variance of the iterates' average, in place of the last one's.
 
+    >>> from sarl.sa import asymptotic_variance
     >>> asymptotic_variance(2.0, 9.0, "1/n"), asymptotic_variance(2.0, 9.0, "1/n^0.7", True)
     (3.0, 2.25)
     """
@@ -116,6 +118,7 @@ def best_gain(jacobian: ArrayLike, noise: ArrayLike = 1.0) -> float:
         jacobian: J, the slope h′ of the mean of g at the root: a number or a matrix.
         noise: Γ, the covariance of g there, or a variance that all coordinates share.
 
+    >>> from sarl.sa import best_gain
     >>> best_gain(4.0)
     0.25
     """
@@ -147,6 +150,7 @@ def averaging_gain(
         step_size: a schedule that ends as a/n^p.
         steps: n, the length of the run.
 
+    >>> from sarl.sa import averaging_gain
     >>> round(averaging_gain(1.0, 1.0, "1/n"), 6)
     0.5
     """

@@ -85,6 +85,7 @@ def gradient_descent(
             ∇f‖/‖∇f‖ at the point where g was taken.
         bounds, burn_in, checkpoints, stop, callback: as in `robbins_monro`.
 
+    >>> from sarl.sa import gradient_descent
     >>> gradient_descent(lambda x, sample: x - sample, 50.0, [2, 4, 9], batch_size=None, steps=1).x
     5.0
     """

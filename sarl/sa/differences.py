@@ -124,6 +124,7 @@ def kiefer_wolfowitz(
             x0 than near its optimum.
         burn_in, checkpoints, stop, callback: as in `robbins_monro`.
 
+    >>> from sarl.sa import kiefer_wolfowitz
     >>> result = kiefer_wolfowitz(lambda x, rng: (x - 3) ** 2 + 0.1 * rng.normal(), 0.0)
     >>> round(result.x, 1)
     3.0
@@ -168,6 +169,8 @@ def spsa(
         maximize, common_random_numbers, bounds, recalibrate: as in `kiefer_wolfowitz`.
         steps, seed, runs, burn_in, checkpoints, stop, callback: as in `robbins_monro`.
 
+    >>> import numpy as np
+    >>> from sarl.sa import spsa
     >>> result = spsa(lambda x, rng: 1000 * x @ x + rng.normal(), np.ones(5))
     >>> bool(np.abs(result.x).max() < 0.02), result.evaluations - result.calibration
     (True, 2000)

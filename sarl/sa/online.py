@@ -37,6 +37,7 @@ class RobbinsMonro:
         target: the mean response to find.
         step_size, bounds, decreasing, burn_in: as in `robbins_monro`.
 
+    >>> from sarl.sa import RobbinsMonro
     >>> search = RobbinsMonro(x0=10.0, target=0.5, step_size="4/n")
     >>> search.ask()
     10.0
@@ -141,6 +142,7 @@ def running_mean(
             drifts.
         x0: where to start; by default the first sample.
 
+    >>> from sarl.sa import running_mean
     >>> running_mean([2, 4, 9]).x
     5.0
     """
@@ -169,6 +171,8 @@ def running_quantile(
         x0: where to start; by default the quantile of those samples.
         burn_in: how many first steps to leave out of the average.
 
+    >>> import numpy as np
+    >>> from sarl.sa import running_quantile
     >>> stream = np.random.default_rng(0).uniform(0, 10, 20_000)
     >>> round(running_quantile(stream, 0.9).average, 1)
     9.0

@@ -45,7 +45,7 @@ def mean_ode(result: Result, mean: PointFunction, run: int = 0, start: int = 0) 
         run: which of the runs, from 0.
         start: the solution leaves from the iterate at the first checkpoint from this step.
 
-    >>> from sarl.sa import robbins_monro
+    >>> from sarl.sa import mean_ode, robbins_monro
     >>> result = robbins_monro(lambda x, rng: x + rng.normal(), 1.0, step_size=0.01, steps=100)
     >>> round(float(mean_ode(result, lambda x: x).ode.iloc[-1]), 4)   # exp(−1)
     0.3679
@@ -95,7 +95,7 @@ def decompose(result: Result, mean: PointFunction, run: int = 0) -> "pd.DataFram
         mean: the observation without its noise, as in `mean_ode`.
         run: which of the runs, from 0.
 
-    >>> from sarl.sa import robbins_monro
+    >>> from sarl.sa import decompose, robbins_monro
     >>> result = robbins_monro(lambda x, rng: x + 0.5, 2.0, step_size=0.5, steps=1)
     >>> decompose(result, lambda x: x).iloc[-1][["x", "drift", "noise"]].tolist()
     [0.75, -1.0, -0.25]
@@ -133,7 +133,7 @@ def mean_squared_error(
         average: measure the error of the average, in place of the last iterate's.
         start: the step to fit the slope from; by default a tenth of the way.
 
-    >>> from sarl.sa import robbins_monro
+    >>> from sarl.sa import mean_squared_error, robbins_monro
     >>> result = robbins_monro(lambda x, rng: x + rng.normal(), 0.0, runs=200, steps=200)
     >>> curve = mean_squared_error(result, root=0.0)
     >>> abs(curve.slope + 1) < 3 * curve.standard_error

@@ -181,6 +181,8 @@ def dvoretzky(
         beta: the schedule of β; by default β equals α.
         steps, seed, runs, checkpoints, stop, callback: as in `robbins_monro`.
 
+    >>> import numpy as np
+    >>> from sarl.sa import Move, dvoretzky
     >>> def process(delta, k, rng):
     ...     mean = 0.5 * delta.max()
     ...     return Move(mean + rng.normal(), cells=rng.integers(3), mean=mean)

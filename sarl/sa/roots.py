@@ -73,6 +73,7 @@ def robbins_monro(
         callback: called at each checkpoint with a dict of run, step, x, average, g, alpha,
             sum_alpha and sum_alpha_sq.
 
+    >>> from sarl.sa import robbins_monro
     >>> result = robbins_monro(lambda x, rng: 2 * x + rng.normal(), 0.0, target=6, steps=10_000)
     >>> round(result.x, 1), result.diverged
     (3.0, False)

@@ -54,6 +54,7 @@ def two_time_scales(
 
     The mean of some samples is found fast, and its square root slowly:
 
+    >>> from sarl.sa import two_time_scales
     >>> def observe(x, rng):
     ...     return [x[0] - rng.normal(4), x[1] ** 2 - x[0]]
     >>> two_time_scales(observe, [1.0, 1.0], slow=1, steps=20_000).average.round(1).tolist()

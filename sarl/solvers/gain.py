@@ -64,8 +64,9 @@ def relative_value_iteration(mdp: MDP, *, tolerance: float | None = None) -> Gai
         tolerance: the largest error wanted in the gain, by default 1e-9 of the largest |mean
             reward|.
 
-    >>> swap = MDP.from_arrays([[[0, 1]], [[1, 0]]], [[4.0], [0.0]])
-    >>> solution = relative_value_iteration(swap)
+    >>> import sarl
+    >>> swap = sarl.MDP.from_arrays([[[0, 1]], [[1, 0]]], [[4.0], [0.0]])
+    >>> solution = sarl.relative_value_iteration(swap)
     >>> round(solution.gain, 6), solution.V.round(6).tolist()
     (2.0, [1.0, -1.0])
     """

@@ -84,8 +84,9 @@ def evaluate(
         tolerance: the largest error wanted in V. If that cannot be proved, a notice gives the bound
             that could.
 
-    >>> coin = MDP.from_arrays([[[0.5, 0.5]], [[0.0, 1.0]]], [[1.0], [0.0]], terminal=[1])
-    >>> evaluate(coin, None, gamma=1).tolist()
+    >>> import sarl
+    >>> coin = sarl.MDP.from_arrays([[[0.5, 0.5]], [[0.0, 1.0]]], [[1.0], [0.0]], terminal=[1])
+    >>> sarl.evaluate(coin, None, gamma=1).tolist()
     [2.0, 0.0]
     """
     equation = equation_of(mdp, mdp.discount(gamma))

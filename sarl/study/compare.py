@@ -70,7 +70,8 @@ def compare(
     A run that fails goes into ``failures``, and the others go on. Ctrl-C returns the runs that
     have finished. Both give a notice. SIGTERM stops as Ctrl-C does, and then ends the program.
 
-    >>> study = compare("FrozenLake-v1", step_sizes=["1/n", "1/n^0.6"], seeds=8, steps=200_000)
+    >>> import sarl
+    >>> study = sarl.compare("FrozenLake-v1", step_sizes=["1/n", "1/n^0.6"], seeds=8, steps=200_000)
     >>> study.summary().sort_values("mean")["step_size"].tolist()
     ['1/n^0.6', '1/n']
     """

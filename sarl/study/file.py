@@ -56,11 +56,12 @@ def read_study(path: FilePath) -> StudyArguments:
     Args:
         path: the file. Its keys are those arguments, and paths in it are relative to it.
 
+    >>> import sarl
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     file = pathlib.Path(folder, "study.toml")
     ...     _ = file.write_text('envs = "FrozenLake-v1"\\nseeds = 30')
-    ...     read_study(file)["seeds"]
+    ...     sarl.read_study(file)["seeds"]
     30
     """
     text = read_text(path, limit=MAX_BYTES)

@@ -61,7 +61,8 @@ def tune(
 
     Ctrl-C ends the search and returns the best so far, with a notice.
 
-    >>> best = tune("CliffWalking", steps=5_000_000)
+    >>> import sarl
+    >>> best = sarl.tune("CliffWalking", steps=5_000_000)
     >>> best.greedy_return, best.run.act(36)
     (-13.0, 0)
     """

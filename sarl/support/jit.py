@@ -47,6 +47,7 @@ def kernel(function: F) -> F:
     Args:
         function: a plain function of numbers, arrays and records.
 
+    >>> from sarl.extend import kernel
     >>> @kernel
     ... def clip(value, limit):
     ...     return min(value, limit)

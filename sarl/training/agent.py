@@ -33,9 +33,10 @@ class Agent:
         seed: the seed of the agent's own draws.
         model, action_masks, checkpoints, max_rows: as in `sarl.train`.
 
+    >>> import sarl
     >>> import gymnasium
     >>> env = gymnasium.make("FrozenLake-v1")
-    >>> agent = Agent(env, QLearning(), seed=0)
+    >>> agent = sarl.Agent(env, sarl.QLearning(), seed=0)
     >>> observation, _ = env.reset(seed=0)
     >>> for _ in range(1000):
     ...     action = agent.act(observation)

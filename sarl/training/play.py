@@ -61,7 +61,7 @@ def play(
             Grids need no other package; Gymnasium's own pictures need pygame.
 
     >>> import sarl
-    >>> play(sarl.train("CliffWalking", steps=100_000), episodes=10).mean
+    >>> sarl.play(sarl.train("CliffWalking", steps=100_000), episodes=10).mean
     -13.0
     """
     shown = checks.flag("render", render) or video is not None

@@ -79,7 +79,8 @@ def train(
     Ctrl-C ends the run early and returns it, with a notice. SIGTERM ends it the same way, and then
     raises SystemExit(143). Any exception on the way carries the Run so far as ``.run``.
 
-    >>> run = train("FrozenLake-v1", QLearning(gamma=0.99), steps=1_000_000, seed=0)
+    >>> import sarl
+    >>> run = sarl.train("FrozenLake-v1", sarl.QLearning(gamma=0.99), steps=1_000_000, seed=0)
     >>> run.engine, bool(run.history["delta_max"].iloc[-1] < 0.1)
     ('compiled', True)
     """
@@ -131,8 +132,9 @@ def resume(
         learner: likewise a learner with your own rule or schedule.
         stop, progress, save_to, save_every, evaluate, callback, metrics: as in `train`.
 
-    >>> first = train("FrozenLake-v1", steps=600)
-    >>> bool((resume(first, steps=400).Q == train("FrozenLake-v1", steps=1000).Q).all())
+    >>> import sarl
+    >>> first = sarl.train("FrozenLake-v1", steps=600)
+    >>> bool((sarl.resume(first, steps=400).Q == sarl.train("FrozenLake-v1", steps=1000).Q).all())
     True
     """
     monitor = Monitor(evaluate, callback, metrics)

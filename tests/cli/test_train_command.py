@@ -59,6 +59,23 @@ def test_the_last_line_is_what_to_type_and_verbose_says_the_rest(cli):
     assert after["delta_max"] < before["delta_max"] / 2
 
 
+@pytest.mark.parametrize(
+    ("places", "new"),
+    [
+        ("--out 'my run.1' --report", "my run.1-2/report.html"),
+        ("--report", "report-2.html"),
+        ("--out . --report=page.txt", "page-2.txt"),
+    ],
+)
+def test_following_the_advice_replaces_no_file(cli, places, new):
+    line = f"train CliffWalking --steps 2000 --step-size 1/n^2 {places}"
+    advice = cli(line).out.splitlines()[-1]
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    assert cli(f"{line} {advice}").code == 0
+    assert Path(new).exists()
+    assert {path: path.read_bytes() for path in before} == before
+
+
 @pytest.mark.parametrize("steps", ["3000", "3e3", "3_000"])
 def test_json_is_the_last_row_of_the_history(cli, steps):
     row = cli(f"train FrozenLake-v1 --steps {steps} --seed 4 --json").json

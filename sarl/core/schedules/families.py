@@ -57,6 +57,7 @@ class Power(Fixed):
         b, unit: what is added to the count (above −1), and what the sum is divided by.
         floor: the least value.
 
+    >>> from sarl.schedules import Power
     >>> Power(a=10, b=9)(1), str(Power(b=9, p=0.85, unit=10))
     (1.0, '(10/(9+n))^0.85')
     """
@@ -121,6 +122,7 @@ class LinearDecay(Fixed):
     Args:
         start, floor, over: the first value, the last, and the counts from one to the other.
 
+    >>> from sarl.schedules import LinearDecay
     >>> LinearDecay(1.0, 0.5, over=2)([1, 2, 3, 4]).tolist()
     [1.0, 0.75, 0.5, 0.5]
     """

@@ -62,7 +62,8 @@ def schedule(form: ScheduleLike, count: str | None = None) -> Schedule:
         count: which of those a function is given. It is ``n`` by default, whatever the function's
             argument is called.
 
-    >>> step = schedule("1/n^0.5")
+    >>> import sarl
+    >>> step = sarl.schedule("1/n^0.5")
     >>> step(4), step.robbins_monro
     (0.5, False)
     >>> step.reason

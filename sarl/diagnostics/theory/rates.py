@@ -96,7 +96,7 @@ class Rate:
 
     def _outlook(self) -> str:
         if self.steps_to_tolerance is None:
-            return "takes a number of steps that this run cannot tell (unknown)"
+            return "is too far off for this run to say when (unknown)"
         if self.basis == "measured":
             return (
                 f"has held at each checkpoint since step {self.steps_to_tolerance:,.0f} (measured)"

@@ -57,8 +57,8 @@ def _table(name: str, table: np.ndarray, truth: Truth, tolerance: float | None) 
         else truth.task.live.sum()
     )
     if errors.max() <= allowed:
-        words = f"{name} is within {allowed:.3g} of {symbol} in all {cells:,} reachable cells."
-        return Grade("pass", words)
+        words = f"{name} matches {symbol} in all {cells:,} reachable cells"
+        return Grade("pass", f"{words}, to the tolerance of {allowed:.3g}.")
     count = (errors > allowed).sum()
     off = f"{count:,} of {cells:,} reachable cells are off by more than {allowed:.3g}."
     if (mistake := truth.mistake(table)) is not None:

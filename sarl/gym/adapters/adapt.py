@@ -42,6 +42,7 @@ def adapt(
             are "truncated", "info", and "_" for a value to skip.
         reset_options: Keyword arguments for each reset.
 
+    >>> import sarl
     >>> class Corridor:
     ...     def reset(self):
     ...         self.x = 0
@@ -49,7 +50,7 @@ def adapt(
     ...     def step(self, action):
     ...         self.x = max(0, self.x + (1 if action == "right" else -1))
     ...         return self.x, -1, self.x == 3
-    >>> env = adapt(Corridor, actions=["left", "right"], returns="observation, reward, done")
+    >>> env = sarl.adapt(Corridor, actions=["left", "right"], returns="observation, reward, done")
     >>> env.reset(seed=0), env.step("right")
     ((0, {}), (1, -1.0, False, False, {}))
     """

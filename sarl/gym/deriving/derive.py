@@ -35,7 +35,8 @@ def derive(
         CannotDerive: The observation is not the whole state, a draw cannot be branched, or a
             budget ran out. The message has the cause and the fix.
 
-    >>> lake = derive("FrozenLake-v1")
+    >>> import sarl
+    >>> lake = sarl.derive("FrozenLake-v1")
     >>> lake.n_states, lake.time_limit, lake.expected_reward[14].round(3).tolist()
     (16, 100, [0.0, 0.333, 0.333, 0.333])
     """

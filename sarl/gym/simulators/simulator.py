@@ -35,12 +35,13 @@ class Simulator(gymnasium.Env[object, object]):
     Attributes:
         state: The present state, hidden parts included.
 
+    >>> import sarl
     >>> def reset(rng):
     ...     return 0
     >>> def step(state, action, rng):
     ...     state = min(state + action, 3)
     ...     return state, -1.0, state == 3
-    >>> env = Simulator(reset, step, observation_space=4, action_space=2)
+    >>> env = sarl.Simulator(reset, step, observation_space=4, action_space=2)
     >>> env.reset(seed=0), env.step(1)
     ((0, {}), (1, -1.0, False, False, {}))
     """
