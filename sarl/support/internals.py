@@ -8,7 +8,7 @@ import ctypes
 import functools
 import importlib
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,34 +62,33 @@ def options(
     private |= {} if entry else {"forceinline": inline}
     known = _find("numba.core.cpu", "CPUTargetOptions")
     chosen = {"error_model": "numpy"} | {n: on for n, on in private.items() if hasattr(known, n)}
-    pipeline = None if entry else LinkOnly if ours and inline else None if ours else Impatient
+    pipeline = None if entry else (ours and inline and LinkOnly) or FailOnce
     return chosen | ({"pipeline_class": pipeline} if pipeline else {})
 
 
-class Allocates(BaseException):
-    """A user's kernel makes arrays, and was not allowed to.
+_failures: dict[Hashable, Exception] = {}
 
-    It is no Exception, which older versions of Numba would catch at each level of calls, to try
-    again in other ways. That can take hours.
-    """
+FailOnce: Any = None
+"""The usual compiler, but a kernel that has failed for some types is not tried for them again.
 
-
-Impatient: Any = None
-"""The usual compiler, but for raising `Allocates`."""
+Older versions of Numba try four times at each level of calls, which can take hours.
+"""
 
 with suppress(ImportError, AttributeError):
     from numba.core import compiler
 
-    class _Impatient(compiler.Compiler):
+    class _FailOnce(compiler.Compiler):
         def compile_extra(self, function: Any) -> Any:
+            key = function, tuple(self.state.args), self.state.flags.nrt
+            if key in _failures:
+                raise _failures[key]
             try:
                 return super().compile_extra(function)  # type: ignore[no-untyped-call]
             except Exception as error:
-                if "NRT required but not enabled" in str(error):
-                    raise Allocates(str(error)) from error
+                _failures[key] = error
                 raise
 
-    Impatient = _Impatient
+    FailOnce = _FailOnce
 
 
 LinkOnly: Any = None
@@ -99,8 +98,8 @@ Numba would do both again at each level of calls, which is a third of the time o
 a kernel has no Python environment, so it cannot print; those of a user get the usual compiler.
 """
 
-with suppress(ImportError, AttributeError):
-    from numba.core import codegen, compiler
+with suppress(ImportError, AttributeError, NameError):
+    from numba.core import codegen
 
     class _NoEnvironment:
         def __init__(self, real: Any) -> None:
@@ -118,7 +117,7 @@ with suppress(ImportError, AttributeError):
         def _finalize_final_module(self) -> None:
             self._finalized = True
 
-    class _LinkOnly(compiler.Compiler):
+    class _LinkOnly(_FailOnce):
         def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
             super().__init__(typing, target, _Unfinished(target.codegen(), "kernel"), *rest)
 
@@ -128,7 +127,10 @@ with suppress(ImportError, AttributeError):
 
 def machine_code(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
     """Compile, and return the code itself, which checks no types; or else the dispatcher."""
-    code = dispatcher.compile(signature)
+    try:
+        code = dispatcher.compile(signature)
+    finally:
+        _failures.clear()
     return code if callable(code) else dispatcher
 
 

@@ -262,7 +262,7 @@ def _attempt(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]] | 
             ]
         except CannotCompile as error:
             return error
-        except (Exception, internals.Allocates) as error:  # each kind means the same here
+        except Exception as error:  # each kind means the same here
             failure = error
     cause = cause_of(failure)
     refusal = CannotCompile(f"Numba cannot compile it ({cause})", cause, theirs=True)

@@ -26,11 +26,17 @@ class ClippedQLearning(Control):
         return float(self.limit)
 
 
+def assert_same_cells(first, second):
+    """What is learnt is the same to the bit. The last bit of what is solved depends on LAPACK."""
+    assert first.cells.drop(columns="exact").equals(second.cells.drop(columns="exact"))
+    assert first.cells["exact"].tolist() == pytest.approx(second.cells["exact"].tolist(), abs=1e-13)
+
+
 def test_the_file_that_the_release_saved_of_it_opens_and_goes_on(request):
     saved = sarl.load(request.path.with_name("clipped-q.sarl"))
     learner = ClippedQLearning(limit=0.25, initial=0.5)
-    assert saved.cells.equals(sarl.train("FrozenLake-v1", learner, 300).cells)
+    assert_same_cells(saved, sarl.train("FrozenLake-v1", learner, 300))
     with pytest.raises(sarl.InputError, match="learner="):
         sarl.resume(saved, 100)
     resumed = sarl.resume(saved, 100, learner=learner)
-    assert resumed.cells.equals(sarl.train("FrozenLake-v1", learner, 400).cells)
+    assert_same_cells(resumed, sarl.train("FrozenLake-v1", learner, 400))
