@@ -1,8 +1,10 @@
 """Every parameter of every public function, class and method is described in a docstring."""
 
+import builtins
 import doctest
 import inspect
 import re
+import symtable
 
 import gymnasium
 import pytest
@@ -39,7 +41,7 @@ def callables():
         elif inspect.isclass(own) and not issubclass(own, Exception):
             bases = [base for base in own.__mro__ if ours(base)]
             if name not in MADE_BY_SARL and own not in RESULTS:
-                yield own, [own.__doc__]
+                yield own, [base.__doc__ for base in bases]
             for member, method in inspect.getmembers(own, inspect.isroutine):
                 # Only the engines call a rule, and Learner says once what they pass.
                 public = not member.startswith("_") and member != "rule"
@@ -75,6 +77,24 @@ PARTS = [
 def test_each_learner_and_explorer_has_an_example_of_itself(part):
     examples = doctest.DocTestParser().get_examples(part.__doc__)
     assert any(f"{part.__name__}(" in example.source for example in examples)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_help_on_a_learner_or_explorer_describes_the_shared_arguments_too(part):
+    assert described(part.__doc__) == set(inspect.signature(part).parameters)
+
+
+def test_each_example_imports_what_it_uses():
+    """Doctest lends it the names of its module, which a reader who pastes it does not have."""
+    missing = set()
+    for own, _ in callables():
+        examples = doctest.DocTestParser().get_examples(own.__doc__ or "")
+        source = "".join(example.source for example in examples)
+        for symbol in symtable.symtable(source, own.__qualname__, "exec").get_symbols():
+            name = symbol.get_name()
+            if not (symbol.is_assigned() or symbol.is_imported() or hasattr(builtins, name)):
+                missing.add(f"{own.__qualname__}: {name}")
+    assert not missing
 
 
 def test_only_an_entry_with_words_counts():

@@ -11,6 +11,7 @@ from sphinx.addnodes import pending_xref
 
 import sarl
 import sarl_envs
+from sarl.support.docstrings import with_inherited_arguments
 
 # A name of `sarl` goes on the page that has its module, or else on the first. Each submodule has a
 # page of its own.
@@ -96,6 +97,12 @@ def true_signature(app, what, name, own, options, signature, returns):
     return None
 
 
+def inherit_arguments(app, what, name, own, options, lines):
+    """Give a class the descriptions that its parents have of its arguments."""
+    if what == "class" and own.__doc__ and not issubclass(own, Exception):
+        lines[:] = with_inherited_arguments(own, inspect.signature(own).parameters).split("\n")
+
+
 def link_names(app, tree):
     """Link a public name in the manual's prose to its entry. A plain word may be an argument."""
     page = app.env.docname
@@ -140,5 +147,6 @@ def setup(app):
     app.connect("autodoc-process-signature", true_signature)
     app.connect("doctree-read", put_colons)
     app.connect("doctree-read", link_names)
-    # Before Napoleon, which reads Args.
+    # Both come before Napoleon, which reads Args.
+    app.connect("autodoc-process-docstring", inherit_arguments, priority=300)
     app.connect("autodoc-process-docstring", keep_as_text, priority=400)

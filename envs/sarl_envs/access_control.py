@@ -26,7 +26,9 @@ class AccessControl(ModelEnv):
         p_free: the chance that a busy server frees in a step.
         instant_release: whether that includes the one just assigned.
 
-    >>> print(AccessControl().describe(14))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/AccessControl-v0").unwrapped
+    >>> print(env.describe(14))
     [#######...] 3 free, pays 4
     """
 

@@ -28,7 +28,9 @@ class Bandit(ModelEnv):
         seed: picks the means and their drift, not the rewards. A testbed has a seed for each run.
         render_mode: "ansi" shows the means.
 
-    >>> print(Bandit(kind="bernoulli", means=[0.2, 0.7]).describe(0))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Bandit-v0", kind="bernoulli", means=[0.2, 0.7]).unwrapped
+    >>> print(env.describe(0))
     means 0.2, 0.7
     """
 

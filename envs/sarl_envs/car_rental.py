@@ -34,7 +34,9 @@ class JacksCarRental(ModelEnv):
         free_parking: see ``parking_cost``.
         render_mode: "ansi" shows the cars.
 
-    >>> print(JacksCarRental(max_cars=5).describe(13))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/JacksCarRental-v0", max_cars=5).unwrapped
+    >>> print(env.describe(13))
     2 cars at the first site, 1 at the second
     """
 

@@ -24,7 +24,9 @@ class RandomWalk(ModelEnv):
         left_reward, right_reward: for reaching each end.
         p_right: the chance of a step to the right.
 
-    >>> print(RandomWalk().describe(3))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/RandomWalk-v0").unwrapped
+    >>> print(env.describe(3))
     |..@..|
     """
 
@@ -96,7 +98,9 @@ class RiverSwim(ModelEnv):
             0.99. In midstream, swimming right goes back with probability 0.09 × current, and stays
             with 0.6. The course's weak, medium and strong currents are 1, 2 and 3.
 
-    >>> print(RiverSwim().describe(1))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/RiverSwim-v0").unwrapped
+    >>> print(env.describe(1))
     ~@~~~~
     """
 
@@ -146,7 +150,9 @@ class Forest(ModelEnv):
         cut_reward: for cutting at the last age (r2). Cutting pays 0 at age 0, and 1 between.
         p_fire: the chance of a fire in a step (p).
 
-    >>> Forest().model.expected_reward.tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Forest-v0").unwrapped
+    >>> env.model.expected_reward.tolist()
     [[0.0, 0.0], [0.0, 1.0], [4.0, 2.0]]
     """
 

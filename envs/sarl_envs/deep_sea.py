@@ -21,7 +21,9 @@ class DeepSea(ModelEnv):
         depth: the steps of an episode, at most 1,000.
         seed: it picks the model, not the episodes.
 
-    >>> DeepSea(depth=3).model.longest_episode()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/DeepSea-v0", depth=3).unwrapped
+    >>> env.model.longest_episode()
     3
     """
 

@@ -18,7 +18,9 @@ class Easy21(ModelEnv):
     sticks, the dealer draws until the sum is 17 or more. A win pays 1, a draw 0 and a loss −1. The
     state is 21 × (the dealer's card − 1) + (the player's sum − 1).
 
-    >>> print(Easy21().describe(23))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Easy21-v0").unwrapped
+    >>> print(env.describe(23))
     dealer shows 2, player has 3
     """
 

@@ -21,7 +21,9 @@ class Gambler(ModelEnv):
         goal: the capital that wins.
         start: the first capital, by default uniform.
 
-    >>> print(Gambler().describe(70))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Gambler-v0").unwrapped
+    >>> print(env.describe(70))
     capital 70 of 100, may stake 1 to 30
     """
 

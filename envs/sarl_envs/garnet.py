@@ -25,7 +25,9 @@ class Garnet(ModelEnv):
         rewards: whether a mean reward is drawn from U(0, 1) for each "state" or each "pair".
         reward_sd: the standard deviation of normal noise on the rewards.
 
-    >>> Garnet(n_states=50, n_actions=2, branching=5).model
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Garnet-v0", n_states=50, n_actions=2, branching=5).unwrapped
+    >>> env.model
     <MDP 'Garnet(50, 2, 5)': 50 states, 2 actions, 500 outcomes>
     """
 

@@ -19,7 +19,9 @@ class Grid(ModelEnv):
         options: rewards and moves, such as ``step_reward``, ``slip`` and ``wind``. The manual's
             page on environments lists them under "Grid options".
 
-    >>> print(Grid(map="S.#\\n..G").describe(1))
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Grid-v0", map="S.#\\n..G").unwrapped
+    >>> print(env.describe(1))
     S @ #
     . . G
     """
@@ -74,7 +76,9 @@ class ZhaoGrid(_BookGrid):
         episodic: gives the task of Figures 7.2 and 7.3. It ends at the target, which pays 0; the
             edge and forbidden squares pay −10, and other steps −1.
 
-    >>> ZhaoGrid(forbidden_reward=-10).model
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/ZhaoGrid-v0", forbidden_reward=-10).unwrapped
+    >>> env.model
     <MDP "Zhao's grid": 25 states, 5 actions, 125 outcomes>
     """
 
@@ -103,7 +107,9 @@ class Gridworld(_BookGrid):
 
     The edge pays −1, γ = 0.9, and the task never ends. Sutton and Barto (2018), Example 3.5.
 
-    >>> Gridworld().model.expected_reward[1].tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Gridworld-v0").unwrapped
+    >>> env.model.expected_reward[1].tolist()
     [10.0, 10.0, 10.0, 10.0]
     """
 
@@ -121,7 +127,9 @@ class SmallGridworld(_BookGrid):
 
     Sutton and Barto (2018), Example 4.1.
 
-    >>> SmallGridworld().model.terminal.nonzero()[0].tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/SmallGridworld-v0").unwrapped
+    >>> env.model.terminal.nonzero()[0].tolist()
     [0, 15]
     """
 
@@ -139,7 +147,9 @@ class WindyGrid(_BookGrid):
 
     Sutton and Barto (2018), Example 6.5. Its exercises use ``king_moves``, ``stay`` and ``gusts``.
 
-    >>> WindyGrid(king_moves=True, stay=True).action_space
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/WindyGrid-v0", king_moves=True, stay=True).unwrapped
+    >>> env.action_space
     Discrete(9)
     """
 
@@ -156,7 +166,9 @@ class WindyGrid(_BookGrid):
 class DynaMaze(_BookGrid):
     """A 6×9 maze that pays 1 at the goal, with γ = 0.95. Sutton and Barto (2018), Example 8.1.
 
-    >>> DynaMaze().observation_space
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/DynaMaze-v0").unwrapped
+    >>> env.observation_space
     Discrete(47)
     """
 
@@ -173,7 +185,9 @@ class FourByThree(_BookGrid):
     An open square pays −0.04, the goal 1 and the hole −1, each of these two in one last step. A
     move turns aside with probability 0.2. Artificial Intelligence: A Modern Approach, §17.1.
 
-    >>> FourByThree().model.expected_reward[:4, 0].round(2).tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/FourByThree-v0").unwrapped
+    >>> env.model.expected_reward[:4, 0].round(2).tolist()
     [-0.04, -0.04, -0.04, 1.0]
     """
 
@@ -194,7 +208,9 @@ class ExitGrid(_BookGrid):
     The goal and the hole offer only action 4, "exit", which pays 1 or −1 and ends the episode. The
     course's noise is ``slip``, its living reward ``step_reward``, and its discount ``gamma``.
 
-    >>> ExitGrid().model.available[3].tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/ExitGrid-v0").unwrapped
+    >>> env.model.available[3].tolist()
     [False, False, False, False, True]
     """
 
@@ -220,7 +236,9 @@ class BlockingMaze(Grid):
     Args:
         change_at: the steps before the wall changes, counted across episodes.
 
-    >>> BlockingMaze().model.at(1001).layout.rows[3]
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/BlockingMaze-v0").unwrapped
+    >>> env.model.at(1001).layout.rows[3]
     '.########'
     """
 
@@ -241,7 +259,9 @@ class ShortcutMaze(Grid):
     Args:
         change_at: the steps before the wall changes, counted across episodes.
 
-    >>> ShortcutMaze().model.at(3001).layout.rows[3]
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/ShortcutMaze-v0").unwrapped
+    >>> env.model.at(3001).layout.rows[3]
     '.#######.'
     """
 

@@ -18,7 +18,9 @@ class Roulette(ModelEnv):
         n_bets: how many actions are bets.
         numbers: the pockets that each covers, from 1 to 36. Fewer make its reward noisier.
 
-    >>> Roulette().model.expected_reward[0, -2:].round(4).tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/Roulette-v0").unwrapped
+    >>> env.model.expected_reward[0, -2:].round(4).tolist()
     [-0.0526, 0.0]
     """
 

@@ -18,7 +18,9 @@ class MaximizationBias(ModelEnv):
         n_actions: how many B has, which the book does not say.
         reward_mean, reward_sd: the mean and the standard deviation of their rewards.
 
-    >>> MaximizationBias().model.available.sum(axis=1)[:2].tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/MaximizationBias-v0").unwrapped
+    >>> env.model.available.sum(axis=1)[:2].tolist()
     [2, 10]
     """
 
@@ -61,7 +63,9 @@ class SixStateGraph(ModelEnv):
     Args:
         p_success: the chance that a move goes where it heads.
 
-    >>> int(SixStateGraph().model.available.sum())
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/SixStateGraph-v0").unwrapped
+    >>> int(env.model.available.sum())
     18
     """
 
@@ -105,7 +109,9 @@ class HardMDP(ModelEnv):
         gamma: the discount γ, which also sets the chance of staying.
         episodic: whether a fall ends the episode.
 
-    >>> HardMDP(gamma=0.5).model.probability[2:4].round(3).tolist()
+    >>> import gymnasium, sarl_envs
+    >>> env = gymnasium.make("sarl/HardMDP-v0", gamma=0.5).unwrapped
+    >>> env.model.probability[2:4].round(3).tolist()
     [0.667, 0.333]
     """
 

@@ -33,7 +33,8 @@ def settings(cls: type[T]) -> type[T]:
     """
     cls = dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
     if is_ours(cls):
-        cls.__doc__ = with_inherited_arguments(cls, vars(cls)["__dataclass_fields__"])
+        fields = vars(cls)["__dataclass_fields__"].values()
+        cls.__doc__ = with_inherited_arguments(cls, (own.name for own in fields if own.init))
         # help() would spell each alias out, and ArrayLike alone fills half a screen.
         vars(cls)["__init__"].__annotations__ = {}
     return cls

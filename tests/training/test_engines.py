@@ -79,6 +79,7 @@ def test_a_log_is_replayed_in_passes():
     assert run.cells["visits"].tolist() == [100, 200]
 
 
+@pytest.mark.filterwarnings("ignore::sarl.Notice")
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(1, 12), st.integers(1, 3), st.integers(0, 2**32))
 def test_random_models(states, actions, seed):
