@@ -53,11 +53,11 @@ def graded(tmp_path, corridor):
         ("V = solve(); mine = solve(gamma=0.7)", "cannot-check", "V (pass), mine (fail)"),
         ("first = solve(gamma=0.6); mine = solve(gamma=0.7)", "fail", "mine is not"),
         ("V = solve(); mine = 0 * V", "cannot-check", "mine (fail)"),
-        ("V = solve(); best = np.array([1, 1, 1, 0]); counts = V + 9", "pass", "V is"),
+        ("V = solve(); best = np.array([1, 1, 1, 0]); counts = V + 9", "pass", "V matches"),
         ("for g in (0.5, 0.7):\n    V = solve(gamma=g)", "cannot-check", "V at line 6 is right"),
         ("V = solve(gamma=0.7); print(solve())", "cannot-check", "printed at line 5 is right"),
         ("V = np.zeros(4)", "cannot-check", "never have been filled in"),
-        ("V = np.zeros(4)\ndef main():\n    V = solve()" + MAIN, "pass", "main.V is"),
+        ("V = np.zeros(4)\ndef main():\n    V = solve()" + MAIN, "pass", "main.V matches"),
         ("def main():\n    V = solve(gamma=0.7)" + MAIN, "fail", "main.V is not"),
         ("np.save('out.npy', solve(gamma=0.7))", "fail", "out.npy is not"),
         (
@@ -65,7 +65,7 @@ def graded(tmp_path, corridor):
             "cannot-check",
             "save.V at line 6 is right",
         ),
-        ("", "pass", "solve is"),
+        ("", "pass", "solve matches"),
     ],
 )
 def test_a_program_is_graded_by_all_the_tables_that_it_leaves(graded, code, status, words):
