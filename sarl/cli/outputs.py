@@ -65,7 +65,7 @@ class Outputs:
                 raise InputError(f"--out writes {self.page} too; give --report another name")
             check_outputs([self.page], force or (again and not report))
         own_page = self.page if report or out is None else None
-        self._taken = {} if force or continued else {"--out": out, "--report": own_page}
+        self._taken = (None, None) if force or continued else (out, own_page)
 
     def produce(self, work: Callable[..., "Run"], tolerance: float | None) -> None:
         """Call `train` or `resume` with its remaining arguments, then write and print the run."""
@@ -182,22 +182,21 @@ class Outputs:
 
     def _elsewhere(self) -> str:
         """Return the flags with which the same command runs again, and replaces nothing."""
+        out, page = self._taken
         flags = ""
-        for flag, path in self._taken.items():
-            if path is not None:
-                text = str(_unused(path, keep_ending=flag == "--report"))
-                apart = flag == "--out" or text.endswith(".html")
-                flags += f" {flag}{' ' if apart else '='}{shlex.quote(text)}"
+        if out is not None:
+            folder = out / "run" if out.name in ("", "..") else out
+            flags += f" --out {_unused(folder.parent, folder.name)}"
+        if page is not None:
+            joint = " " if page.suffix == ".html" else "="
+            flags += f" --report{joint}{_unused(page.parent, page.stem, page.suffix)}"
         return flags
 
 
-def _unused(path: Path, keep_ending: bool) -> Path:
-    """Return the first of path-2, path-3, … that does not exist."""
-    if path.name in ("", ".."):
-        return _unused(path / "run", keep_ending)
-    stem, ending = (path.stem, path.suffix) if keep_ending else (path.name, "")
-    others = (path.with_name(f"{stem}-{number}{ending}") for number in itertools.count(2))
-    return next(other for other in others if not os.path.lexists(other))
+def _unused(folder: Path, stem: str, ending: str = "") -> str:
+    """Return the first of stem-2, stem-3, … that does not exist, quoted for a shell."""
+    others = (folder / f"{stem}-{number}{ending}" for number in itertools.count(2))
+    return shlex.quote(str(next(other for other in others if not os.path.lexists(other))))
 
 
 def in_short(run: "Run", diagnosis: "Diagnosis", flags: str = "") -> str:

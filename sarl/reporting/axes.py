@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.typing import ColorType
 
 from sarl.files.tables.writing import plain
+from sarl.mdp.validate import label_of
 from sarl.training.data import RunData
 
 BLUE, AMBER, GREEN, RED = sns.color_palette("colorblind", 4)
@@ -39,7 +40,6 @@ def mark_edge(axes: Axes, steps: np.ndarray, marker: str, label: str) -> None:
 
 
 def over_steps(axes: Axes, run: RunData, title: str, quantity: str) -> None:
-    """Give a title and both labels."""
     """Name the axes, and put the run's steps on a log scale."""
     last = max(run.steps, 10)
     first = min(run.checkpoints["step"][0], last / 10)
@@ -83,7 +83,7 @@ def blank(axes: Axes, text: str) -> None:
 
 def short_label(labels: Sequence[object] | None, index: int) -> str:
     """Return the label on one short line, or its number where the font would draw only boxes."""
-    text = " ".join(str(index if labels is None else plain(labels[index])).split())
+    text = " ".join(str(plain(label_of(labels, index))).split())
     if len(text) > _LABEL_LENGTH:
         text = f"{text[: _LABEL_LENGTH - 7]}…{text[-6:]}"
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))

@@ -2,13 +2,13 @@
 
 import math
 import os
-from collections.abc import Sequence
 
 import numpy as np
 
 from sarl.diagnostics.diagnose import diagnose
 from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.files.tables.writing import plain
+from sarl.mdp.validate import label_of
 from sarl.reporting.approximation_page import write_approximation_page
 from sarl.reporting.figure import NotebookFigure, tidy
 from sarl.reporting.grid import picture
@@ -103,8 +103,8 @@ def _policy(run: RunData) -> dict[str, object]:
         note += f" These are the {MAX_STATES:,} most visited of {count:,} states; see run.policy."
     rows = [
         (
-            _label(run.state_labels, state),
-            _label(run.action_labels, action) if visits[state] else "–",
+            str(plain(label_of(run.state_labels, state))),
+            str(plain(label_of(run.action_labels, action))) if visits[state] else "–",
             _number(float(run.answer[state, action])),
             _number(int(visits[state])),
         )
@@ -112,10 +112,6 @@ def _policy(run: RunData) -> dict[str, object]:
     ]
     note += " A dash marks a state that was never visited." * (not visits[states].all())
     return {"headings": ["state", "action", "value", "visits"], "rows": rows, "note": note}
-
-
-def _label(labels: Sequence[object] | None, index: int) -> str:
-    return str(index if labels is None else plain(labels[index]))
 
 
 def _cells(run: RunData) -> dict[str, object]:

@@ -284,7 +284,7 @@ def _classes(value: object) -> list[type]:
     return [type(value), *(cls for part in value for cls in _classes(part))]
 
 
-def cause_of(error: BaseException) -> str:
+def cause_of(error: Exception) -> str:
     """Return the line of Numba's message that says what is wrong, and where."""
     text = re.sub(r"\x1b\[\d+m", "", str(error))
     innermost = re.split(r"Failed in nopython mode pipeline \(.*\)", text)[-1]
