@@ -2,9 +2,13 @@
 
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
+import typer
+
+from sarl.cli.main import COMMANDS, app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")]
@@ -36,3 +40,20 @@ def test_links_lead_to_files(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if page.name not in readme] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_parse(page):
+    commands = typer.main.get_command(app).commands
+    blocks = re.findall(r"^```\w+\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    for line in re.findall(r"^(?:\$ )?sarl ([^>\n]*)", "".join(blocks), re.M):
+        name, *words = shlex.split(line, comments=True)
+        assert commands[name].make_context(name, words).params
+
+
+def test_generated_tables_are_current():
+    filled = runpy.run_path(str(ROOT / "scripts/manual_tables.py"))["filled"]
+    texts = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+    stale = [name for name, text in texts.items() if filled(text) != text]
+    assert stale == [], "run python scripts/manual_tables.py"
+    assert [name for name in COMMANDS if f"## sarl {name}\n" not in texts["command-line.md"]] == []

@@ -4,7 +4,6 @@ import re
 import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import typer
@@ -16,7 +15,6 @@ from sarl.cli.console import spell_out
 from sarl.cli.flags import value_of, whole
 from sarl.cli.main import COMMANDS, app, main
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
 GROUP = typer.main.get_command(app)
 
 
@@ -109,20 +107,4 @@ def test_help_has_examples_that_parse(cli, name):
     assert (code, out.isascii()) == (0, True)
     examples = re.findall(r"^ +sarl (.*)", out, re.M)
     assert examples
-    assert all(map(parses, examples))
-
-
-@pytest.mark.parametrize("name", COMMANDS)
-def test_the_manual_has_each_flag_and_no_other(name):
-    section = MANUAL.partition(f"\n## sarl {name}\n")[2].partition("\n## ")[0]
-    assert section
-    spellings = [each.opts + each.secondary_opts for each in GROUP.commands[name].params]
-    flags = {flag for each in spellings for flag in each if "--" in flag}
-    first_column = " ".join(re.findall(r"^\| (.*?) \|", section, re.M))
-    assert set(re.findall(r"--[a-z-]+", first_column)) == flags
-
-
-def test_the_manuals_examples_parse():
-    examples = re.findall(r"^sarl ([^>\n]*)", MANUAL, re.M)
-    assert {example.split()[0] for example in examples} == set(COMMANDS)
     assert all(map(parses, examples))
