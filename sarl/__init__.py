@@ -4,7 +4,14 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 ``import sarl`` and ``sarl --help`` wait for neither Numba nor pandas.
 """
 
+import sys
+
 import lazy_loader
+
+from sarl.support import spelling
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+spelling.keep_from_raising(sys.stdout)
+del spelling, sys

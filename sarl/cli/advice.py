@@ -3,6 +3,8 @@
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
+from sarl.support.shell import joined
+
 if TYPE_CHECKING:
     from sarl.diagnostics.advice import Advice
     from sarl.training.run import Run
@@ -13,7 +15,7 @@ TYPED: ContextVar[tuple[str, ...]] = ContextVar("typed", default=())
 
 def command_for(run: "Run", advice: "Advice", outputs: list[str]) -> str | None:
     """Return the command, with these ``outputs`` flags; None if the run's own cannot be told."""
-    from sarl.diagnostics.advice import as_options, joined
+    from sarl.diagnostics.advice import as_options
 
     typed = TYPED.get()
     words = list(typed[1:]) if typed[:1] == ("train",) else _words_of(run)

@@ -3,9 +3,7 @@
 Nothing here imports NumPy, so that ``sarl --help`` is quick.
 """
 
-import codecs
 import functools
-import io
 import json
 import logging
 import math
@@ -13,7 +11,6 @@ import os
 import re
 import sys
 import traceback
-import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -25,12 +22,6 @@ from sarl.support.errors import InputError, Notice, with_place
 
 FAILED, BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 1, 2, 130, 141
 P = ParamSpec("P")
-_SPELLED = {
-    **{"Σ": "sum ", "Π": "product ", "λ": "lambda", "∞": "inf", "√": "sqrt", "‖": "||"},
-    **{"−": "-", "–": "-", "—": "-", "×": "x", "·": "*", "±": "+/-", "…": "...", "′": "'"},
-    **{"≤": "<=", "≥": ">=", "≈": "~", "≠": "!=", "←": "<-", "→": "->", "∝": "~", "½": "1/2"},
-    **{"²": "^2", "³": "^3", "⁻": "^-", "ⁿ": "^n", "’": "'", "“": '"', "”": '"'},
-}
 # The library's messages name its arguments; here the reader has flags instead.
 _ARGUMENT = re.compile(
     r"(?:(?<=raise )|(?<=see )|(?<=drop ))(?:max_rows|max_steps|action_masks)\b|(?<=as )env=$"
@@ -110,38 +101,6 @@ def _discard(stream: TextIO) -> None:
     """Point the stream at nothing, or Python's last flush would fail again, and loudly."""
     with suppress(OSError, ValueError), open(os.devnull, "w") as nothing:
         os.dup2(nothing.fileno(), stream.fileno())
-
-
-def spell_out(text: str) -> str:
-    """Return text in ASCII.
-
-    >>> spell_out("Σα² < ∞, Δ ≤ 0.1")
-    'sum alpha^2 < inf, Delta <= 0.1'
-    """
-    return "".join(map(_spelled, text))
-
-
-def _spelled(letter: str) -> str:
-    if letter in _SPELLED:
-        return _SPELLED[letter]
-    match unicodedata.name(letter, "").split():
-        case ["GREEK", case, "LETTER", name]:
-            return name.capitalize() if case == "CAPITAL" else name.lower()
-    bare = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore")
-    return (bare or letter.encode("ascii", "backslashreplace")).decode()
-
-
-def _on_unencodable(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeEncodeError)
-    return spell_out(error.object[error.start : error.end]), error.end
-
-
-def spell_out_what_cannot_be_shown() -> None:
-    """Make both streams write "Delta" where their encoding has no Δ."""
-    codecs.register_error("sarl-spell-out", _on_unencodable)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="sarl-spell-out")
 
 
 def guarded(command: Callable[P, object]) -> Callable[P, None]:

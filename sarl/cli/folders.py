@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sarl.cli.console import tell
-from sarl.support.atomic import WriteError
+from sarl.support.atomic import WriteError, remove
 from sarl.support.errors import InputError
 
 SAVED_RUN, FIGURE, PAGE = "run.sarl", "convergence.png", "report.html"
@@ -102,5 +102,5 @@ def remove_stale(earlier: Iterable[Path], renewed: Iterable[Path] = ()) -> None:
     """Remove those of `our_files` that describe a run which has since been replaced."""
     if stale := sorted(set(earlier) - set(renewed)):
         for path in stale:
-            path.unlink(missing_ok=True)
+            remove(path)
         tell(f"removed {', '.join(path.name for path in stale)}, of the earlier run")

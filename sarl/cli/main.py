@@ -12,7 +12,8 @@ from typer.core import TyperCommand
 from sarl import __version__
 from sarl.cli import grade, listing, saved, solve, study, train, tune
 from sarl.cli.advice import TYPED
-from sarl.cli.console import guarded, lost_output, say, spell_out_what_cannot_be_shown
+from sarl.cli.console import guarded, lost_output, say
+from sarl.support.spelling import spell_out_on
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "train": train.train,
@@ -104,7 +105,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # so look for cycles seldom, and not among those that are left at exit.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
-    spell_out_what_cannot_be_shown()
+    spell_out_on(sys.stdout)
+    spell_out_on(sys.stderr)
     try:
         app(arguments, prog_name="sarl")
     except OSError as error:  # from printing the help; commands deal with their own

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 from typer import Argument, Exit, Option
 
 from sarl.cli import console, flags, folders
+from sarl.support.atomic import remove
 from sarl.support.errors import InputError, notify
 from sarl.support.progress import despite_termination
 from sarl.support.user_files import split
@@ -238,7 +239,7 @@ def _run(
     )
     # The files come first, since a closed pipe ends the command.
     for path in drawn:
-        path.unlink(missing_ok=True)
+        remove(path)
     if out is not None and not result.missing:
         _draw(result, out.expanduser(), metric)
     (_say_json if json else _say)(result, metric)

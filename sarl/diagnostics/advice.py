@@ -1,7 +1,6 @@
 """What to change, found by training with each change in the model."""
 
 import math
-import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from sarl.diagnostics.forecast import FOR_ADVICE, LONGER, Forecast, Status, Tria
 from sarl.extend.parts import DEFAULT_STEP, Explorer, Learner
 from sarl.learners.explorers.epsilon_greedy import EpsilonGreedy
 from sarl.learners.explorers.novelty import Novelty
+from sarl.support.shell import joined
 from sarl.training.evaluate import GAP_CELLS
 from sarl.training.trials import Trial
 
@@ -80,17 +80,6 @@ def as_options(settings: Mapping[str, object]) -> list[str]:
         elif value is not None:
             words += ["--option", f"{name}={value}"]
     return words
-
-
-def joined(words: list[str]) -> str:
-    """Return the words as one line. Double quotes serve every shell, where nothing would expand."""
-
-    def quoted(word: str) -> str:
-        if shlex.quote(word) == word or set(word) & set('"$`!'):
-            return shlex.quote(word)
-        return f'"{word}"'
-
-    return " ".join(map(quoted, words))
 
 
 _VISIT_FAULTS = {"states-left-behind", "no-exploration", "starved-cells", "no-reward"}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -156,16 +157,29 @@ def write_csv(frame: pd.DataFrame, path: FilePath) -> None:
     """Write a table as UTF-8, without its index, whole or not at all.
 
     Numbers keep every digit, and a missing value is an empty cell. Text that a spreadsheet would
-    run as a formula gets an apostrophe in front, which `unguarded` takes off.
+    run as a formula gets an apostrophe in front, which `unguarded` takes off. The file starts as
+    `csv_encoding` says.
     """
     columns = [column for _, column in frame.items()]
+    heading = ",".join(_cell(name) for name in frame.columns) + "\n"
+    texts = (
+        text for column in columns if column.dtype.kind not in "biuf" for text in _cells(column)
+    )
     with replacing(path) as stream:
-        stream.write((",".join(_cell(name) for name in frame.columns) + "\n").encode())
+        stream.write(heading.encode(csv_encoding(itertools.chain([heading], texts))))
         for first in range(0, len(frame), _ROWS_AT_ONCE):
             cells = [_cells(column.iloc[first : first + _ROWS_AT_ONCE]) for column in columns]
             # A lone empty cell is quoted, or readers would skip it as a blank line.
             lines = [",".join(row) or '""' for row in zip(*cells, strict=True)]
             stream.write(("\n".join(lines) + "\n").encode(errors="backslashreplace"))
+
+
+def csv_encoding(texts: Iterable[str]) -> str:
+    """Return UTF-8, with a byte-order mark unless the texts are all ASCII.
+
+    Without the mark Excel garbles a γ. Where it is not needed it would only trip other readers.
+    """
+    return "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
 
 
 def guarded(text: str) -> str:

@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
-from sarl.files.text import guarded
+from sarl.files.text import csv_encoding, guarded
 from sarl.grading.assignment import Template, student_of
 from sarl.grading.isolation import grades_of
 from sarl.grading.result import Grade, noted, unchecked
@@ -118,6 +118,8 @@ def write_grades(rows: Sequence[GradeRow], folder: Path, by_question: bool) -> N
         test |= {"tags": [row.status], "output": _NOT_GRADED * (row.score is None) + for_student}
         test |= {"name_format": "text", "output_format": "text"}
         tests.append(test if row.score is None else test | {"status": f"{row.status}ed"})
-    with atomic.replacing(folder / FILES[0]) as stream:
-        stream.write(text.getvalue().encode(errors="backslashreplace"))
     atomic.write_text(folder / FILES[1], json.dumps({"tests": tests}, indent=2) + "\n")
+    table = text.getvalue()
+    # Last, as it is the one that a spreadsheet may hold open.
+    with atomic.replacing(folder / FILES[0]) as stream:
+        stream.write(table.encode(csv_encoding([table]), "backslashreplace"))

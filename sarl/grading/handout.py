@@ -7,6 +7,7 @@ from pathlib import Path
 from sarl.grading.assignment import Assignment, Template
 from sarl.grading.kinds import KINDS, OF_STATES, TRAINING
 from sarl.support.errors import InputError
+from sarl.support.shell import joined
 
 _RULES = {
     ("visits", "first"): "Count only the first visit of each episode.",
@@ -44,7 +45,7 @@ def handout_files(assignment: Assignment, path: Path, notebook: bool) -> dict[st
 
 
 def _script(title: str, questions: list[Template], toml: str, name: str) -> str:
-    check = f"Check your work with: sarl grade {name} --assignment {toml}"
+    check = "Check your work with: " + joined(["sarl", "grade", name, "--assignment", toml])
     check += " --student YOUR_ID" * any(map(_is_personal, questions))
     parts = [f"{_comment(title)}\n{_comment(check)}\n\nimport numpy as np"]
     parts += [f"{_comment(_heading(question))}\n{_starter(question)}" for question in questions]

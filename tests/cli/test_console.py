@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarl
-from sarl.cli.console import spell_out
 from sarl.cli.flags import value_of, whole
 from sarl.cli.main import COMMANDS, app, main
+from sarl.support.spelling import spell_out
 
 GROUP = typer.main.get_command(app)
 

@@ -49,7 +49,7 @@ def test_whatever_a_submission_does_costs_one_row(cli):
     assert "noise" not in out
     assert not list(Path().rglob("litter.txt"))
 
-    with open("out/grades.csv", encoding="utf-8", newline="") as stream:
+    with open("out/grades.csv", encoding="utf-8-sig", newline="") as stream:
         rows = list(csv.DictReader(stream))
     tests = json.loads(Path("out/results.json").read_text())["tests"]
     assert (rows[0]["name"], tests[0]["name"]) == ("'=1+1", "=1+1.py")
@@ -153,7 +153,7 @@ def test_an_assignment_is_handed_out_and_graded(cli, flag, starter):
     hand_in({f"3/{starter}": Path("handout", starter).read_text(encoding="utf-8")})
     rows = cli("grade class --assignment hw.toml --out out --seconds 60 --json").json["results"]
     assert [row["codes"] for row in rows] == [[], [], ["truncation"], *[["not-done"]] * 3]
-    with open("out/grades.csv", encoding="utf-8", newline="") as stream:
+    with open("out/grades.csv", encoding="utf-8-sig", newline="") as stream:
         scores = [(r["name"], r["question"], float(r["score"])) for r in csv.DictReader(stream)]
     assert scores[:4] == [("1", "update", 4), ("1", "V", 1), ("2", "update", 2.5), ("2", "V", 0)]
     tests = json.loads(Path("out/results.json").read_text())["tests"]

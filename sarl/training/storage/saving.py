@@ -1,6 +1,5 @@
 """A Run as JSON and arrays, and back. Loading imports and runs nothing that the file names."""
 
-import itertools
 import os
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -12,7 +11,7 @@ from sarl.core.update import LEDGER
 from sarl.mdp.counts import SEEN, Counts
 from sarl.mdp.model import hidden_states
 from sarl.support import checks
-from sarl.support.atomic import WriteError
+from sarl.support.atomic import move_aside
 from sarl.support.errors import InputError, notify
 from sarl.training.data import RunData, Streams
 from sarl.training.history import CELL_ROW, CHECKPOINT, History
@@ -82,14 +81,7 @@ def make_way(run: RunData, path: str | os.PathLike[str]) -> None:
     else:
         if earlier is None or _leads_to(earlier, run):
             return
-    path = Path(path)
-    names = (path.with_name(f"{path.stem}.{n}{path.suffix}") for n in itertools.count(1))
-    aside = next(name for name in names if not os.path.lexists(name))
-    try:
-        path.rename(aside)
-    except OSError as error:
-        raise WriteError(f"cannot move {path}: {error.strerror}; choose another place") from error
-    notify(f"{path} held another run, which is now {aside.name}")
+    notify(f"{path} held another run, which is now {move_aside(Path(path)).name}")
 
 
 def check_replaceable(path: str | os.PathLike[str]) -> None:
