@@ -19,7 +19,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PYTHON = "3.12"
+PYTHON = "3.11"  # later ones call CopyFile2, which Wine 8 lacks
 # Later Typers import pydantic, whose core calls a function that Wine 8 lacks.
 CONSTRAINTS = "typer==0.16.*\n"
 COMMANDS = [
@@ -34,8 +34,8 @@ def wine(home, *command):
     settings = {
         "WINEPREFIX": str(home / "wine"),
         "WINEDEBUG": "-all",
-        # Microsoft's C library, which comes with Python, and no offer to install .NET or a browser.
-        "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree,mshtml,winemenubuilder.exe=",
+        # Microsoft's C library, which comes with Python; and nothing that would open a window.
+        "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree,mshtml,winemenubuilder.exe,winedbg.exe=",
         "PIP_CONSTRAINT": "../constraints.txt",
         "PYTHONUNBUFFERED": "1",
     }
@@ -78,8 +78,6 @@ def set_up(home):
         create = ["micromamba", "create", "--quiet", "--yes", "--platform", "win-64"]
         channel = ["--override-channels", "--channel", "conda-forge"]
         subprocess.run([*create, *channel, "-p", home / "python", f"python={PYTHON}"], check=True)
-    # Wine 8 hangs in this module, and Python does without it.
-    (home / "python/DLLs/_wmi.pyd").unlink(missing_ok=True)
     if not (home / "wine").exists() and wine(home, "winecfg", "-v", "win10"):
         sys.exit("Wine could not be set up.")
 
