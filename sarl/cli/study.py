@@ -1,6 +1,9 @@
 """The commands that run a study. Each imports what it needs only once it runs."""
 
+import importlib
+import os
 import re
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
@@ -140,6 +143,15 @@ def compare(
 
 def study(
     file: Annotated[Path, Argument(metavar="FILE.toml", help="The study file.")],
+    imports: Annotated[
+        list[str] | None,
+        Option(
+            "--import",
+            metavar="MODULE",
+            help="Import this module first, for the environments that it registers. The file "
+            "itself runs no code. It may be repeated.",
+        ),
+    ] = None,
     metric: Metric = None,
     out: Out = None,
     workers: flags.Workers = None,
@@ -167,11 +179,22 @@ def study(
     """
     from sarl.study.file import read_study
 
+    for module in imports or ():
+        _import(module)
     arguments = read_study(file)
     out, stated = out or arguments.get("out"), arguments.get("workers")
     _run(
         arguments, metric, out, stated if workers is scheduler is None else workers, scheduler, json
     )
+
+
+def _import(module: str) -> None:
+    sys.path.append(os.getcwd())  # an installed script does not look where it is run
+    try:
+        importlib.import_module(module)
+    except Exception as error:  # a module may raise anything
+        cause = f"{type(error).__name__}: {error}"
+        raise InputError(f"cannot import {module} ({cause}); install it, or mend it") from error
 
 
 def _split(text: str) -> list[str]:

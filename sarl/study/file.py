@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 import tomllib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from sarl.files.models import read_problem
 from sarl.files.policies import read_matrix
 from sarl.files.text import FilePath, error_at, quoted, read_text
 from sarl.gym.binning import Binned
-from sarl.gym.sources import open_source
+from sarl.gym.make import make_env
 from sarl.study.axes import LabelledItem, entries, seeds_of, variants
 from sarl.study.plan import options_of
 from sarl.support import checks, user_files
@@ -60,6 +61,8 @@ def read_study(path: FilePath) -> StudyArguments:
 
     Args:
         path: the file. Its keys are those arguments, and paths in it are relative to it.
+
+    It runs no code that the file names: for an id such as ``module:id``, import the module first.
 
     >>> import sarl
     >>> import pathlib, tempfile
@@ -170,14 +173,13 @@ def _env(entry: object, folder: Path) -> object:
     if not isinstance(options, dict):
         raise InputError(f"options is {options!r}; give a table, such as {{ is_slippery = false }}")
     source: object
-    if user_files.split(name):
-        raise InputError(f"a study file runs no code; give {name} to sarl compare or sarl.compare")
+    _refuse_code(name)
     file = os.path.join(folder, os.path.expanduser(name))
     is_file = os.path.isfile(file) or os.path.isfile(name) or Path(name).suffix[1:].isalpha()
     if is_file and name not in gymnasium.registry and ":" not in name[2:]:
         source = read_problem(file, **options)
     else:
-        source = open_source(name, options)
+        source = make_env(_without_module(name), options)
     if "bins" in table:
         if not isinstance(source, gymnasium.Env):
             raise InputError(f"{name} is a table already; drop bins")
@@ -189,12 +191,27 @@ def _env(entry: object, folder: Path) -> object:
     return LabelledItem(f"{name}({shown})" if shown else name, source)
 
 
+def _refuse_code(name: str) -> None:
+    if user_files.split(name):
+        raise InputError(f"a study file runs no code; give {name} to sarl compare or sarl.compare")
+
+
+def _without_module(name: str) -> str:
+    """Return the id in ``module:id``. Gymnasium would import the module, which only a user may."""
+    module, _, env_id = name.rpartition(":")
+    if module and module not in sys.modules:
+        raise InputError(
+            f"a study file runs no code, so it cannot import {quoted(module)}; if you trust that "
+            "module, name it after --import, or in Python import it first"
+        )
+    return env_id
+
+
 def _features(entry: object, folder: Path) -> object:
     """Read the matrix that a text names. "none" is for a table."""
     if not isinstance(entry, str):
         return entry
-    if user_files.split(entry):
-        raise InputError(f"a study file runs no code; give {entry} to sarl compare or sarl.compare")
+    _refuse_code(entry)
     if Path(entry).suffix:
         return LabelledItem(entry, read_matrix(folder / os.path.expanduser(entry)))
     return None if entry == "none" else entry

@@ -1,5 +1,7 @@
 """The study file."""
 
+import sys
+
 import gymnasium
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sarl
+from sarl.cli.main import main
 from sarl.study.file import read_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -52,6 +55,26 @@ def test_a_file_means_the_same_as_the_call(folder, encoding):
     )
     read = sarl.compare(**read_study(folder / "full.toml"))
     pd.testing.assert_frame_equal(read.history, called.history, check_exact=True)
+
+
+@pytest.mark.parametrize("module", ["registers_a_lake", "q"])  # "q:" might also be a drive
+def test_only_the_user_can_have_a_module_imported(tmp_path, monkeypatch, module):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / f"{module}.py").write_text(
+        'import gymnasium\ngymnasium.register("Pond-v0", "gymnasium.envs.toy_text:FrozenLakeEnv")'
+    )
+    (tmp_path / "s.toml").write_text(f'envs = "{module}:Pond-v0"\nseeds = 1\nsteps = 10')
+    with pytest.raises(sarl.InputError, match=r"line 1: .*--import"):
+        read_study("s.toml")
+    assert module not in sys.modules
+
+    with pytest.raises(SystemExit) as ending:
+        main(["study", "s.toml", "--import", module, "--out", "out"])
+    del sys.modules[module], gymnasium.registry["Pond-v0"]
+    assert not ending.value.code
+    assert sarl.Study.load("out").summary()["env"].tolist() == [f"{module}:Pond-v0"]
+    assert module not in sys.modules
 
 
 def test_out_is_relative_to_the_file(folder):
