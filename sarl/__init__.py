@@ -5,6 +5,7 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 """
 
 import sys
+import time
 
 import lazy_loader
 
@@ -12,6 +13,7 @@ from sarl.support import spelling
 
 __version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_IMPORTED_AT = time.time()  # a study checks that no file of sarl's was edited since
 
 spelling.keep_from_raising(sys.stdout)
-del spelling, sys
+del spelling, sys, time

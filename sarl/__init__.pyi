@@ -89,3 +89,5 @@ from .training.run import Run as Run
 from .training.run import load as load
 from .training.train import resume as resume
 from .training.train import train as train
+
+_IMPORTED_AT: float

@@ -1,6 +1,5 @@
 """Running a study."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
@@ -15,8 +14,8 @@ from sarl.study.job import EnvOptions, Job, RunResult, RunResults, factories
 from sarl.study.plan import StudyPlan, job_of, options_of, plan_of
 from sarl.study.result import Study
 from sarl.study.store import Store
-from sarl.study.workers import MAX_WORKERS, Dispatcher, F, LocalPool, Pool, checked_workers
-from sarl.support.errors import Notice, notify
+from sarl.study.workers import MAX_WORKERS, Dispatcher, LocalPool, Pool, checked_workers
+from sarl.support.errors import notify, quietly
 from sarl.support.progress import deferred_interrupt, progress_bar, unless_terminated
 from sarl.training.checkpoints import Metrics, Monitor
 from sarl.training.fitting import DEFAULT_ON_FEATURES
@@ -24,8 +23,6 @@ from sarl.training.loop import Budget
 
 if TYPE_CHECKING:
     from distributed import Client
-
-    from sarl.study.dask import DaskPool
 
 
 def compare(
@@ -115,12 +112,14 @@ def compare(
     ]
 
     # Runs would repeat each other's notices, so the study gives each once, at the end.
-    with warnings.catch_warnings(), deferred_interrupt() as halt:
-        warnings.simplefilter("ignore", Notice)
-        with closing(pool_for(jobs, workers, client, halt)) as pool:
-            if store:
-                store.write_design(plan.design)
-            unseen = _run_jobs(jobs, pool, plan, results, store, halt, budget.progress)
+    with (
+        quietly(),
+        deferred_interrupt() as halt,
+        closing(pool_for(jobs, workers, client, halt)) as pool,
+    ):
+        if store:
+            store.write_design(plan.design)
+        unseen = _run_jobs(jobs, pool, plan, results, store, halt, budget.progress)
     study = Study(plan.design, results, reused, plan.work)
     if store:
         study.tabulation.write_tables(store.folder)
@@ -129,14 +128,14 @@ def compare(
             f"some runs read {min(unseen)}, which sarl cannot check for changes beforehand, so "
             "they will not be reused; read it when the environment or the function is made"
         )
-    for message in (*dict.fromkeys(getattr(pool, "notices", {}).values()), *study.notices):
+    for message in (*dict.fromkeys(pool.notices.values()), *study.notices):
         notify(message)
     return unless_terminated(study)
 
 
 def pool_for(
     jobs: Sequence[Job], workers: int | None, client: "Client | str | None", halt: list[bool]
-) -> "LocalPool | DaskPool":
+) -> Pool:
     """Return the cluster, or as many of this machine's cores as the jobs can use."""
     if client is not None and jobs:
         from sarl.study.dask import DaskPool
@@ -150,7 +149,7 @@ def pool_for(
 
 def _run_jobs(
     jobs: list[Job],
-    pool: Pool[F],
+    pool: Pool,
     plan: StudyPlan,
     results: RunResults,
     store: Store | None,

@@ -81,6 +81,7 @@ class DaskPool:
             raise InputError("the Dask client is closed or asynchronous; give an ordinary open one")
         self._client: Client = client
         self._sent: dict[str, Future] = {}
+        self.notices: dict[str, str] = {}
         self._generation, self._silent = self._client.generation, False
         self._threads, self._counted, self._had_workers = 0, 0.0, time.monotonic()
         try:

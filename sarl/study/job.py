@@ -107,7 +107,7 @@ class EnvFactory:
     identity: object
     """All of it that a result depends on."""
     simulated: bool = False
-    """Whether the environment has a compiled equal."""
+    """Whether the environment has a compiled equivalent."""
 
     def fresh(self) -> Problem:
         """Return the problem, with an untouched environment if it needs one."""
@@ -164,9 +164,9 @@ def factory_of(given: object, engine: str, options: EnvOptions) -> EnvFactory:
         problem = replace(problem, obeys=True)
     if env is None or (problem.obeys and problem.reason is None and engine != "live"):
         return EnvFactory(problem, None, identity)
-    if isinstance(env, Adapted) and (twin := spare(env)) is not None:
-        state = (*identity, twin.inner, twin.overrides)
-        return EnvFactory(problem, functools.partial(spare, twin), state)  # type: ignore[arg-type]
+    if isinstance(env, Adapted) and (unused := spare(env)) is not None:
+        state = (*identity, unused.inner, unused.overrides)
+        return EnvFactory(problem, functools.partial(spare, unused), state)  # type: ignore[arg-type]
     try:
         original = copy.deepcopy(env)
     except Exception as error:

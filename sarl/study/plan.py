@@ -12,7 +12,7 @@ from sarl.extend.parts import Learner
 from sarl.study import axes
 from sarl.study.inputs import EnvInputs, Files, probe
 from sarl.study.job import FEATURE_METRICS, Design, EnvFactory, Job, RunSpec, Setting, info_metric
-from sarl.study.software import software
+from sarl.study.software import VERSIONS, software
 from sarl.support.digest import fingerprint
 from sarl.support.errors import InputError, notify, without_folders
 from sarl.training import games
@@ -91,7 +91,8 @@ def plan_of(
         if count > 1:
             raise InputError(f'a study has a column "{name}" already; give the metric another name')
     measures = evaluate, _key(metrics, "the metrics", stored) if metrics else None
-    shared = fingerprint((software() if stored else None, options, total, measures))
+    versions = software() if stored else VERSIONS
+    shared = fingerprint((versions, options, total, measures))
     learner_keys = [_key(learner, str(labels["learner"]), stored) for labels, learner in learners]
     settings, work, files = [], {}, {}
     for name, factory in factories:
@@ -108,7 +109,7 @@ def plan_of(
             )
             work[key] = factory, experiment, f"{labels['learner']} on {name}"
             files[key] = inputs.files
-    design = Design(settings, seeds, options.checkpoint_unit, total, software(), names)
+    design = Design(settings, seeds, options.checkpoint_unit, total, versions, names)
     return StudyPlan(design, work, files)
 
 

@@ -2,10 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,11 @@ import seaborn as sns
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.typing import LineStyleType
 
 from sarl.files.text import FilePath
 from sarl.reporting.figure import NotebookFigure, tidy
 from sarl.reporting.html import embed, render
-from sarl.study.tables import Tabulation, caption, cell_text, interval
+from sarl.study.tables import HIGHER_IS_BETTER, Tabulation, caption, cell_text, interval
 from sarl.support.atomic import write_text
 from sarl.support.errors import InputError
 
@@ -44,14 +42,8 @@ _TITLES = {
     "episode": "episodes",
 }
 _ACROSS = 3
-_DASHES: tuple[LineStyleType, ...] = ("-", "--", ":", "-.")
+_DASHES = ("-", "--", ":", "-.")
 _NUMBERS_UP_TO = 16  # cells a side, past which they could not be read
-
-
-class _Style(TypedDict):
-    color: tuple[float, float, float]
-    linestyle: LineStyleType
-    linewidth: float
 
 
 def curves(study: Tabulation, metric: str, level: float = 0.95) -> Figure:
@@ -64,7 +56,7 @@ def curves(study: Tabulation, metric: str, level: float = 0.95) -> Figure:
             "part of history"
         )
     colours = sns.color_palette("colorblind")
-    styles: dict[str, _Style] = {
+    styles: dict[str, dict] = {
         name: {"color": colours[i % 10], "linestyle": _DASHES[i // 10], "linewidth": 1.6}
         for i, name in enumerate(names)
     }
@@ -98,7 +90,7 @@ def curves(study: Tabulation, metric: str, level: float = 0.95) -> Figure:
 
 
 def _curve(
-    axes: Axes, study: Tabulation, setting: int, metric: str, level: float, style: _Style
+    axes: Axes, study: Tabulation, setting: int, metric: str, level: float, style: dict
 ) -> np.ndarray:
     x = study.runs[setting][0].history[study.design.unit]
     seeds, mean, low, high = interval(study.curves(setting, metric), level)
@@ -146,19 +138,17 @@ def heatmap(study: Tabulation, x: str, y: str, metric: str) -> Figure:
     means, failed = summary["mean"].to_numpy(), summary["failed"].to_numpy()
     envs = np.array([setting["env"] for setting in labels], object)
     for (title, members), axes in zip(groups.items(), panels, strict=True):
-        columns, rows = (
-            {tick: place for place, tick in enumerate(_present(ticks[n], labels, members, n))}
-            for n in (x, y)
-        )
+        used = {name: {labels[i][name] for i in members} for name in (x, y)}
+        columns, rows = ([tick for tick in ticks[name] if tick in used[name]] for name in (x, y))
         table = np.full((len(rows), len(columns)), np.nan)
         marks = np.full(table.shape, "", object)
         for i in members:
-            cell = rows[labels[i][y]], columns[labels[i][x]]
+            cell = rows.index(labels[i][y]), columns.index(labels[i][x])
             table[cell] = means[i]
             marks[cell] = (
                 "failed"
                 if study.blown_up[i] or not study.runs[i]
-                else _figure(means[i]) + "*" * bool(failed[i])
+                else _number(means[i]) + "*" * bool(failed[i])
             )
         # Panels of one environment share their colours, so that they can be compared.
         peers = means[np.isin(envs, envs[members]) & np.isfinite(means)]
@@ -169,13 +159,6 @@ def heatmap(study: Tabulation, x: str, y: str, metric: str) -> Figure:
     note = "; * leaves out runs that failed" * bool(failed.any())
     figure.supxlabel(f"mean over seeds at the end{note}", fontsize=9)
     return figure
-
-
-def _present(
-    ticks: list[object], labels: list[Mapping[str, object]], members: list[int], name: str
-) -> list[object]:
-    used = {labels[i][name] for i in members}
-    return [tick for tick in ticks if tick in used]
 
 
 def _paint(
@@ -189,7 +172,7 @@ def _paint(
         vmin=peers.min(),
         vmax=peers.max(),
         # Light is good, whichever way the metric runs.
-        cmap="viridis" if metric.startswith(("reward", "greedy_return", "min_")) else "viridis_r",
+        cmap="viridis" if metric.startswith((*HIGHER_IS_BETTER, "min_")) else "viridis_r",
         annot=marks if numbered else False,
         fmt="",
         annot_kws={"fontsize": 9},
@@ -221,7 +204,7 @@ def _title(metric: str) -> str:
     return _TITLES.get(metric) or _plain(metric)
 
 
-def _figure(value: float) -> str:
+def _number(value: float) -> str:
     return (
         "–" if math.isnan(value) else f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
     )
@@ -233,7 +216,7 @@ def _ticks(values: Iterable[object]) -> list[str]:
 
 
 def _plain(label: object, width: int = 40) -> str:
-    """_OnResult a user's text from being read as mathematics, or from running off the figure."""
+    """Keep a user's text from being read as mathematics, or from running off the figure."""
     text = str(label).encode(errors="backslashreplace").decode()
     return textwrap.fill(text, width, max_lines=3, placeholder="…").replace("$", r"\$")
 

@@ -6,7 +6,6 @@ import os
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -26,34 +25,7 @@ TABLES = ("history.csv", "summary.csv", "differences.csv", "failures.csv")
 _STUDY, _RUN = "sarl-study", "sarl-study-run"
 _MAX_BYTES = 200_000_000
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
-
-
-# What the files should hold. One that does not raises some _DAMAGE when it is read.
-class _StoredSetting(TypedDict):
-    key: str
-    labels: dict[str, object]
-    learner: object
-
-
-class _StoredDesign(TypedDict):
-    settings: list[_StoredSetting]
-    seeds: list[int]
-    unit: object
-    budget: object
-    software: dict[str, object]
-    metrics: NotRequired[list[object]]
-
-
-class _StoredRun(TypedDict):
-    key: object
-    seed: object
-    history: dict[str, list[float | str]]
-    error: object
-    traceback: object
-    notices: list[object]
-    metrics: NotRequired[dict[str, list[float | str]]]
-    fixed_point: NotRequired[list[float]]
-    reusable: NotRequired[object]
+"""What reading raises, if a file does not hold what it should."""
 
 
 class _Newer(InputError):
@@ -100,14 +72,14 @@ class Store:
         if not os.path.isfile(path):
             raise InputError(f"{self.folder} has no {DESIGN}; give the folder that a study wrote")
         try:
-            return _design(cast(_StoredDesign, _read(path, _STUDY)))
+            return _design(_read(path, _STUDY))
         except _Newer:
             raise
         except _DAMAGE as error:
             raise InputError(f"{path} is damaged ({error}); run the study again") from None
 
     def write(self, key: str, result: RunResult) -> None:
-        """_OnResult one run."""
+        """Keep one run."""
         data: dict[str, object] = {
             "key": key,
             "seed": result.seed,
@@ -131,8 +103,7 @@ class Store:
             for seed in design.seeds:
                 if (name := f"{seed}.json") in present:
                     try:
-                        stored = cast(_StoredRun, _read(folder / name, _RUN))
-                        found[seed] = _outcome(stored, key, seed, design)
+                        found[seed] = _result(_read(folder / name, _RUN), key, seed, design)
                     except _Newer:
                         raise
                     except _DAMAGE:
@@ -157,7 +128,7 @@ def _write(path: Path, kind: str, data: dict[str, object]) -> None:
     write_text(path, json.dumps(marked, allow_nan=False) + "\n", sweeps=False)
 
 
-def _read(path: Path, kind: str) -> object:
+def _read(path: Path, kind: str) -> dict:
     data = json.loads(read_text(path, "utf-8", limit=_MAX_BYTES))
     if data["format"] != kind:
         raise ValueError("it is another kind of file")
@@ -169,7 +140,7 @@ def _read(path: Path, kind: str) -> object:
     return data
 
 
-def _design(data: _StoredDesign) -> Design:
+def _design(data: dict) -> Design:
     settings = [Setting(s["key"], s["labels"], str(s["learner"])) for s in data["settings"]]
     seeds, columns = seeds_of(list(data["seeds"])), list(settings[0].labels)
     check_count(len(settings), len(seeds))
@@ -185,7 +156,7 @@ def _design(data: _StoredDesign) -> Design:
     return Design(settings, seeds, unit, checks.whole("budget", data["budget"]), software, metrics)
 
 
-def _outcome(data: _StoredRun, key: str, seed: int, design: Design) -> RunResult:
+def _result(data: dict, key: str, seed: int, design: Design) -> RunResult:
     if (data["key"], data["seed"]) != (key, seed):
         raise ValueError("it is another run's file")
     history = np.zeros(len(data["history"]["step"]), CHECKPOINT)

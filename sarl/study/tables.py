@@ -25,18 +25,9 @@ TOTAL_REWARD = "total_reward"
 """The reward of all the episodes that have ended so far. It is no column of the history."""
 _HEADLINES = ("delta_max", "policy_gap", "reward", "greedy_return")
 _BLEW_UP = "the values blew up"
-_SIGNS = dict.fromkeys(("greedy_return", "reward", "wins_vs_random"), 1) | dict.fromkeys(
-    (
-        "delta_max",
-        "delta_rms",
-        "policy_gap",
-        "regret",
-        *FEATURE_METRICS,
-        "exploitability",
-        "losses_vs_random",
-    ),
-    -1,
-)
+HIGHER_IS_BETTER = ("greedy_return", "reward", TOTAL_REWARD, "wins_vs_random")
+_ERRORS = ("delta_max", "delta_rms", "policy_gap", "regret", *FEATURE_METRICS)
+_RANKED = (*HIGHER_IS_BETTER, *_ERRORS, "exploitability", "losses_vs_random")
 
 
 def interval(values: np.ndarray, level: float) -> np.ndarray:
@@ -164,7 +155,7 @@ class Tabulation:
     def best(self, metric: str) -> tuple[Setting, int]:
         """Return the setting and the seed of the best run; of several, the first."""
         metric = (metric == "greedy_return" and self._game_metric) or metric
-        sign = _SIGNS[checks.one_of("metric", metric, _SIGNS)]
+        sign = 1 if checks.one_of("metric", metric, _RANKED) in HIGHER_IS_BETTER else -1
         if len({setting.labels["env"] for setting in self.design.settings}) > 1:
             raise InputError("runs on different environments cannot be ranked; compare on one")
         if not any(self.runs):
@@ -177,20 +168,13 @@ class Tabulation:
         return self.design.settings[setting], self.design.seeds[seed]
 
     @cached_property
-    def _varying(self) -> list[str]:
-        """The columns in which settings differ."""
-        labels = [setting.labels for setting in self.design.settings]
-        return [name for name in labels[0] if len({setting[name] for setting in labels}) > 1]
-
-    @cached_property
     def factors(self) -> list[str]:
-        """The varying columns, but for a step size that is only each learner's own."""
-        pairs = {
-            (setting.labels["learner"], setting.labels["step_size"])
-            for setting in self.design.settings
-        }
+        """The columns in which settings differ, but for a step size that is each learner's own."""
+        labels = [setting.labels for setting in self.design.settings]
+        varying = [name for name in labels[0] if len({setting[name] for setting in labels}) > 1]
+        pairs = {(setting["learner"], setting["step_size"]) for setting in labels}
         follows = len(pairs) == len({learner for learner, _ in pairs})
-        return [name for name in self._varying if not (name == "step_size" and follows)]
+        return [name for name in varying if not (name == "step_size" and follows)]
 
     @cached_property
     def names(self) -> list[str]:

@@ -20,11 +20,11 @@ from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from types import FunctionType, ModuleType
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import cloudpickle
 from joblib.externals import loky
@@ -33,7 +33,7 @@ from sarl.study.job import EnvFactory, Experiment, Job, RunResult, failure, run_
 from sarl.study.software import software, users_modules
 from sarl.support import checks
 from sarl.support.digest import module_digest
-from sarl.support.errors import InputError, Notice
+from sarl.support.errors import InputError, Notice, quietly
 
 T = TypeVar("T")
 
@@ -60,18 +60,11 @@ class PoolLost(Exception):
     """No more work can be done."""
 
 
-class _Pending(Protocol):
-    """A batch that was handed out: a future of the standard library, or of Dask."""
+class Pool(Protocol):
+    """Threads, processes or a cluster. A future is the standard library's, or Dask's."""
 
-    def add_done_callback(self, callback: Callable[[Self], object], /) -> None:
-        """Have the callback called, from any thread, once the batch has ended."""
-
-
-F = TypeVar("F", bound=_Pending)
-
-
-class Pool(Protocol[F]):
-    """Threads, processes or a cluster."""
+    notices: dict[str, str]
+    """What to tell the user at the end, by the key of the job."""
 
     @property
     def batch_seconds(self) -> float:
@@ -84,41 +77,39 @@ class Pool(Protocol[F]):
     def slots(self, seconds_left: float) -> int:
         """Return how many batches can run at once, given the work that is left to hand out."""
 
-    def submit(self, job: Job, seeds: Sequence[int]) -> F:
+    def submit(self, job: Job, seeds: Sequence[int]) -> Future:
         """Start a batch, and return its future."""
 
-    def results(self, future: F) -> list[RunResult]:
+    def results(self, future: Future) -> list[RunResult]:
         """Return what a finished future holds."""
 
-    def wind_down(self, futures: list[F]) -> list[F]:
+    def wind_down(self, futures: list[Future]) -> list[Future]:
         """Stop these batches, and return those that hold finished runs."""
 
     def close(self) -> None:
         """Release the workers."""
 
 
-_OnResult = Callable[[str, RunResult], None]
-
-
-class Dispatcher(Generic[F]):
+class Dispatcher:
     """A run's result depends on its setting and its seed alone, never on a choice made here."""
 
-    def __init__(self, jobs: Sequence[Job], pool: Pool[F], keep: _OnResult) -> None:
+    def __init__(
+        self, jobs: Sequence[Job], pool: Pool, keep: Callable[[str, RunResult], None]
+    ) -> None:
         self._pool, self._keep = pool, keep
         self._waiting = deque((job, deque(job.seeds)) for job in jobs)
         self._left = sum(len(job.seeds) for job in jobs)
-        self._again: deque[tuple[Job, int]] = deque()
         self._suspects: deque[tuple[Job, int]] = deque()
         self._retried: set[tuple[str, int]] = set()
-        self._running: dict[F, tuple[Job, Sequence[int]]] = {}
-        self._finished: queue.SimpleQueue[F] = queue.SimpleQueue()
+        self._running: dict[Future, tuple[Job, Sequence[int]]] = {}
+        self._finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._pace: dict[str, float] = {}
         self._latest_pace = 0.0
 
     def run(self, halt: Sequence[bool]) -> None:
         """Give every run's result to ``keep``, unless ``halt`` gets an entry first."""
         try:
-            while (self._waiting or self._again or self._suspects or self._running) and not halt:
+            while (self._waiting or self._suspects or self._running) and not halt:
                 self._hand_out()
                 try:
                     future = self._finished.get(timeout=_POLL)
@@ -127,8 +118,8 @@ class Dispatcher(Generic[F]):
                 self._take_in(future, halt)
         except PoolLost as lost:
             self._wind_down()
-            again = [(job, [seed]) for job, seed in (*self._again, *self._suspects)]
-            for job, seeds in (*self._running.values(), *self._waiting, *again):
+            suspects = [(job, [seed]) for job, seed in self._suspects]
+            for job, seeds in (*self._running.values(), *self._waiting, *suspects):
                 for seed in seeds:
                     self._keep(job.key, failure(seed, str(lost)))
             self._running.clear()
@@ -137,20 +128,13 @@ class Dispatcher(Generic[F]):
 
     def _hand_out(self) -> None:
         slots = self._pool.slots(self._left * self._latest_pace)
-        if self._suspects and not (self._waiting or self._again or self._running):
+        if self._suspects and not (self._waiting or self._running):
             # Last, and with the pool to itself, so that a death can have no other cause.
             job, seed = self._suspects[0]
             self._start(job, [seed])
             self._suspects.popleft()
         # A second batch waits behind each, so that no worker idles while results are written.
-        while len(self._running) < 2 * slots and (self._waiting or self._again):
-            if not self._finished.empty():
-                return
-            if self._again:
-                job, seed = self._again[0]
-                self._start(job, [seed])
-                self._again.popleft()
-                continue
+        while len(self._running) < 2 * slots and self._waiting and self._finished.empty():
             job, seeds = self._waiting[0]
             size = min(self._batch_size(job, slots), len(seeds))
             self._start(job, [seeds[i] for i in range(size)])
@@ -173,20 +157,22 @@ class Dispatcher(Generic[F]):
         self._running[future] = job, seeds
         future.add_done_callback(self._finished.put)
 
-    def _take_in(self, future: F, halt: Sequence[bool]) -> None:
+    def _take_in(self, future: Future, halt: Sequence[bool]) -> None:
         job, seeds = self._running[future]
         try:
             results = self._pool.results(future)
         except WorkerDied as death:
             results = []
-            line = self._suspects if isinstance(death, SharedDeath) else self._again
             # Each seed gets one more try, alone, so that only the one to blame is failed.
             for seed in seeds if not halt else ():
                 if (job.key, seed) in self._retried:
                     results.append(failure(seed, str(death)))
+                elif isinstance(death, SharedDeath):
+                    self._suspects.append((job, seed))
                 else:
-                    self._retried.add((job.key, seed))
-                    line.append((job, seed))
+                    self._waiting.appendleft((job, deque([seed])))
+                    self._left += 1
+                self._retried.add((job.key, seed))
         except PoolLost:
             raise
         except Exception as error:  # such as a module that a worker cannot import
@@ -222,7 +208,11 @@ class Payloads:
 
     def __init__(self) -> None:
         self._made: dict[int, Payload] = {}
-        self.software = dict(software())
+
+    @cached_property
+    def software(self) -> dict[str, str]:
+        """What a worker must have. It reads all of sarl's source, which threads have no need of."""
+        return software()
 
     def of(self, job: Job) -> tuple[Payload, Payload]:
         """Return the job's EnvFactory and its Experiment. The job must outlive this object."""
@@ -256,7 +246,7 @@ class _ImportNotingPickler(cloudpickle.Pickler):
 
 def require_software(wanted: Mapping[str, str]) -> None:
     """Raise CodeMismatch unless this process has the study's sarl and libraries."""
-    with warnings.catch_warnings(action="ignore", category=Notice):
+    with quietly():
         installed = software()
     for name, version in wanted.items():
         if installed.get(name) != version:
@@ -333,9 +323,9 @@ class LocalPool:
                 self._gil_bound |= seconds_left / self._workers > _WORTH_STARTING
         return self._workers
 
-    def submit(self, job: Job, seeds: Sequence[int]) -> Future[list[RunResult]]:
+    def submit(self, job: Job, seeds: Sequence[int]) -> Future:
         if self._workers == 1:
-            done: Future[list[RunResult]] = Future()
+            done: Future = Future()
             done.set_result(run_seeds(job.factory, job.experiment, seeds, self._halt))
             return done
         if (job.live or self._gil_bound) and job.key not in self.notices:
@@ -348,10 +338,10 @@ class LocalPool:
                 )
         return self._threads.submit(run_seeds, job.factory, job.experiment, seeds, self._stop)
 
-    def results(self, future: Future[list[RunResult]]) -> list[RunResult]:
+    def results(self, future: Future) -> list[RunResult]:
         return future.result()
 
-    def wind_down(self, futures: list[Future[list[RunResult]]]) -> list[Future[list[RunResult]]]:
+    def wind_down(self, futures: list[Future]) -> list[Future]:
         self._stop.append(True)
         ended = wait([future for future in futures if not future.cancel()]).done
         self._stop.clear()  # nothing is running now, and a race has further rounds

@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 
 import sarl
 from sarl.cli.main import main
+from sarl.study.job import RunResult
 from sarl.study.tune.race import Race, TuningTrial
 from sarl.study.tune.space import SearchSpace, profile_of
 from sarl.support.errors import quietly
+from sarl.training.history import CHECKPOINT
 
 LAKE = "FrozenLake-v1"
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -90,6 +92,30 @@ def test_the_winner_is_the_best_checkpoint_of_the_best_trial_and_the_script_repe
     assert np.array_equal(repeated(best).Q, best.run.Q)
     score = sarl.play(best.run, episodes=1000)
     assert abs(score.mean - best.greedy_return) < 4 * score.standard_error
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_winner_is_never_worse_than_the_default_learner(seed):
+    best = sarl.tune(LAKE, 100_000, seed, workers=1)
+    (default,) = best.table[best.table["step_size"].isna()].itertuples()
+    returns = [
+        sarl.train(LAKE, steps=int(steps), seed=seed).history["greedy_return"].iloc[-1]
+        for steps in (default.best_step, default.steps)
+    ]
+    assert returns[0] == pytest.approx(default.greedy_return, abs=1e-12)
+    assert best.greedy_return >= max(returns) - 1e-12
+
+
+def test_where_returns_are_played_the_default_gets_its_steps_and_the_benefit_of_the_doubt():
+    race = Race(profile_of(Noise(), {}), None, 0)
+    race.next_round()
+    default, other = race.entries[:2]
+    assert default.trial.steps == 10**6
+    for mean, wins in ((0.9, False), (1.1, False), (1.3, True)):
+        for entry, scored in ((default, (1.0, 0.5)), (other, (mean, 0.1))):
+            entry.result = RunResult(0, row := np.zeros(1, CHECKPOINT))
+            row["greedy_return"], row["greedy_return_error"] = scored
+        assert (race.winner() is other) == wins
 
 
 def test_a_continuous_task_gets_tiles_and_levels_whatever_the_workers():

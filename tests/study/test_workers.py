@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
@@ -27,7 +28,6 @@ class Own(gymnasium.Env):
     def step(self, action):
         return 1, PAY, True, False, {{}}
 """
-PACKAGE = "LIMIT = 1\nclass Rule:\n    def value(self, x):\n        return x + 2\n"
 
 
 @pytest.fixture
@@ -45,28 +45,33 @@ def module(tmp_path, monkeypatch):
     del sys.modules["edited"]
 
 
-@pytest.mark.parametrize("early", [True, False])
-@pytest.mark.parametrize("edit", [("= 1", "= 10"), ("+ 2", "- 20"), ("class", "clas")])
-def test_a_source_edited_after_its_import_has_no_digest(module, monkeypatch, early, edit):
+@pytest.fixture
+def source(module, monkeypatch):
+    """Have another package stand for sarl's source. Give its file."""
     monkeypatch.setattr(software, "_PACKAGES", ["edited"])
-    _, file = module(PACKAGE)
-    source = software._SourceFiles()
-    digest = source.digest()
+    _, file = module("LIMIT = 1\n")
+    monkeypatch.setattr(software, "_IMPORTED_AT", time.time() - 50)
     os.utime(file, (1, 1))
-    assert source.digest() == digest is not None
-    file.write_text(PACKAGE.replace(*edit))
-    assert (software._SourceFiles() if early else source).digest() is None
+    software._source_as_imported.cache_clear()
+    yield file
+    software._source_as_imported.cache_clear()
 
 
-def test_runs_of_an_edited_sarl_are_kept_apart(monkeypatch, tmp_path):
-    assert software._SourceFiles().digest() == software.software()["source"]
-    arguments = {"envs": "FrozenLake-v1", "seeds": 1, "steps": 10, "out": tmp_path}
-    monkeypatch.setattr(software, "_SOFTWARE", dict(software.software()))
-    sarl.compare(**arguments)
-    monkeypatch.setattr(software._SOURCE, "_imported", False)
-    with pytest.warns(sarl.Notice, match="restart"):
+@pytest.mark.parametrize("studied_before", [True, False])
+def test_runs_of_an_edited_sarl_are_kept_apart(source, tmp_path, studied_before):
+    arguments = {"envs": "FrozenLake-v1", "seeds": 1, "steps": 10, "out": tmp_path / "out"}
+    if studied_before:
         sarl.compare(**arguments)
-    assert len(list(tmp_path.glob("runs/*"))) == 2
+    source.write_text("LIMIT = 2\n")
+    with pytest.warns(sarl.Notice, match="restart"):
+        study = sarl.compare(**arguments)
+    assert study.tabulation.design.software["source"] == software.EDITED
+    assert len(list(tmp_path.glob("out/runs/*"))) == 1 + studied_before
+
+
+def test_a_file_from_a_clock_that_is_ahead_is_no_edit(source):
+    os.utime(source, (time.time() + 3600,) * 2)
+    assert software.software()["source"] != software.EDITED
 
 
 @pytest.mark.filterwarnings("ignore::sarl.Notice")

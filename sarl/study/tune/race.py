@@ -117,6 +117,8 @@ class TuningTrial(NamedTuple):
             # Of equals the later comes first, as it has learnt more of the rarer states.
             finalists = sorted([now, *finalists], key=_value, reverse=True)[:_FINALISTS]
         if player is not None:
+            if self.choice.is_default and all(finalist is not now for finalist in finalists):
+                finalists.append(now)  # it is what `train` would return
             # The best of many short evaluations is partly luck, so the finalists play anew.
             for i, finalist in enumerate(finalists):
                 steps = allowance / _FINALISTS
@@ -206,7 +208,7 @@ class RaceEntry:
         return float(row["greedy_return"]), float(row["finished_reward"] / max(row["episode"], 1))
 
 
-def default_steps(profile: TaskProfile) -> int:
+def default_budget(profile: TaskProfile) -> int:
     """Return the steps that two cores take in about a minute, as far as that can be foreseen.
 
     A clock would make the answer depend on the machine. The size of an observation is a rough
@@ -223,14 +225,15 @@ def default_steps(profile: TaskProfile) -> int:
 class Race:
     """Says what to try next, given the results so far."""
 
-    def __init__(self, profile: TaskProfile, steps: int, seed: int) -> None:
-        self._profile, self._seed = profile, seed
+    def __init__(self, profile: TaskProfile, steps: int | None, seed: int) -> None:
+        self._profile, self._seed, self.budget = profile, seed, steps or default_budget(profile)
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(4,)))
         self._space = SearchSpace(profile, self._rng)
-        training = steps * (1 - _LAST_SHARE) / (1 if profile.judge else 1 + _PLAYING)
-        self.default_steps = min(DEFAULT_STEPS, int(training * _DEFAULT_SHARE))
-        """The default learner joins the first round, with as many steps as `train` gives it."""
-        training -= self.default_steps
+        training = self.budget * (1 - _LAST_SHARE) / (1 if profile.model else 1 + _PLAYING)
+        share = min(DEFAULT_STEPS, int(training * _DEFAULT_SHARE))
+        self.default_steps = share if steps else DEFAULT_STEPS
+        """The default learner's, in the first round: all that `train` takes, or its share."""
+        training -= share
         fields: tuple[int, ...] = _FIELDS
         shortest = _SHORTEST_ON_TILES if profile.tiles else _SHORTEST
         while len(fields) > 2 and training / len(fields) / fields[0] < shortest:
@@ -252,10 +255,10 @@ class Race:
             (candidate, self._space.choice(candidate, steps), steps)
             for candidate in self._field(field, steps)
         ]
-        if number == 1 and self.default_steps:
+        if number == 1:
             plans.insert(0, (None, default_choice(profile), self.default_steps))
         for candidate, choice, length in plans:
-            trial = TuningTrial(choice, length, profile.judge is not None, play_seed)
+            trial = TuningTrial(choice, length, profile.model is not None, play_seed)
             self._jobs.append(
                 Job(str(len(self.entries)), profile.factory, trial, [self._seed], profile.live)
             )
@@ -263,21 +266,21 @@ class Race:
         return self._jobs[first:]
 
     def winner(self) -> RaceEntry | None:
-        """Return the best entry so far."""
+        """Return the best entry so far. Its return is never below the default learner's."""
         done = [entry for entry in self.entries if entry.row is not None]
-        if done and self._profile.judge is None:
+        if done and self._profile.model is None:
             # Earlier rounds played too few episodes to be believed.
             since = done[-1].round - 1
             done = [entry for entry in done if entry.round >= since or entry.candidate is None]
-        return max(done, key=_lower_bound, default=None)
+        return max(done, key=_merit, default=None)
 
     def _is_decided(self) -> bool:
         """Return whether every trial has failed, or one is known to be optimal."""
         if (winner := self.winner()) is None:
             return True
-        if (judge := self._profile.judge) is None:
+        if (model := self._profile.model) is None:
             return False
-        best = best_return(judge) if judge.player is None else 0.0
+        best = best_return(model) if model.player is None else 0.0
         return best is not None and math.isclose(winner.score()[0], best, rel_tol=1e-9)
 
     def _field(self, size: int, steps: int) -> list[SearchPoint]:
@@ -299,6 +302,8 @@ class Race:
         return list(field.values())
 
 
-def _lower_bound(entry: RaceEntry) -> tuple[float, int]:
-    error = 0.0 if entry.row is None else float(entry.row["greedy_return_error"])
-    return entry.score()[0] - 2 * np.nan_to_num(error), entry.round
+def _merit(entry: RaceEntry) -> tuple[float, int]:
+    """To replace the default learner, a candidate must beat it by two of its standard errors."""
+    assert entry.row is not None
+    error = np.nan_to_num(entry.row["greedy_return_error"]) if entry.candidate else 0.0
+    return entry.score()[0] - 2 * error, entry.round

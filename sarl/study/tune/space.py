@@ -18,7 +18,6 @@ from sarl.study.job import EnvFactory, EnvOptions, factory_of
 from sarl.training.evaluate import policy_return, true_model_of
 from sarl.training.features import features_of
 from sarl.training.fitting import DEFAULT_ON_FEATURES, default_learner
-from sarl.training.problem import Problem
 from sarl.training.rollout import LONGEST
 from sarl.training.run import data_of
 from sarl.training.train import train
@@ -49,7 +48,7 @@ class TaskProfile:
 
     factory: EnvFactory
     live: bool
-    judge: MDP | None
+    model: MDP | None
     """The model that gives exact returns."""
     mean_reward: float
     top_reward: float
@@ -83,14 +82,15 @@ def profile_of(given: object, options: EnvOptions) -> TaskProfile:
         top_reward = (seen["mean"] if model is None else model.reward).max()
     are_open = options.get("levels") is None and not isinstance(problem.env, Adapted)
     levels = problem.levels if are_open else None
+    observation = np.array(tiles.low) if tiles else walk.problem.states.member(0)
     return TaskProfile(
         factory=factory,
         live=walk.options.engine == "live",
-        judge=model if model is not None and _gives_returns(model) else None,
+        model=model if model is not None and _gives_returns(model) else None,
         mean_reward=float(mean_reward),
         top_reward=float(top_reward),
         episode_length=min(_WALK / max(last["episode"], 1), LONGEST),
-        observation_size=np.array(tiles.low).size if tiles else _observation_size(walk.problem),
+        observation_size=_numbers_in(observation),
         tiles=tiles,
         continuous_actions=np.array(levels["values"][0]).size if levels else 0,
     )
@@ -101,10 +101,6 @@ def _gives_returns(model: MDP) -> bool:
     first = model.available.argmax(axis=1)
     exact = model.time_limit is None or model.player is not None
     return exact or not math.isnan(policy_return(model, first))
-
-
-def _observation_size(problem: Problem) -> int:
-    return _numbers_in(problem.states.member(0))
 
 
 def _numbers_in(observation: object) -> int:
@@ -123,6 +119,10 @@ class Hyperparameters(NamedTuple):
     initial: float
     features: Tiles | None = None
     levels: int | None = None
+
+    @property
+    def is_default(self) -> bool:
+        return self.step_size is None
 
     def learner(self) -> Learner:
         explore = None if self.epsilon is None else EpsilonGreedy(self.epsilon)

@@ -18,9 +18,9 @@ from sarl.mdp.changing import Changing
 from sarl.mdp.model import MDP
 from sarl.study.compare import pool_for
 from sarl.study.job import EnvOptions, Job, RunResult
-from sarl.study.tune.race import Race, RaceEntry, default_steps
+from sarl.study.tune.race import Race, RaceEntry
 from sarl.study.tune.space import Hyperparameters, TaskProfile, profile_of
-from sarl.study.workers import Dispatcher, F, Pool, checked_workers
+from sarl.study.workers import Dispatcher, Pool, checked_workers
 from sarl.support import checks
 from sarl.support.errors import InputError, notify, quietly
 from sarl.support.progress import deferred_interrupt, progress_bar, unless_terminated
@@ -69,13 +69,13 @@ class Tuned:
         last = data_of(run).log.last()
         self.greedy_return: float = last["greedy_return"]
         self.greedy_return_error: float = last["greedy_return_error"]
-        self._standing = performance_of(data_of(run))
+        self._performance = performance_of(data_of(run))
         self._opponent = ""
         if data_of(run).problem.is_game:
             self._score_game(winner.trial.exact)
         tried = [entry for entry in entries if entry.result is not None]
         tried.sort(key=lambda entry: (entry is winner, entry.round, entry.score()), reverse=True)
-        unit = LONGEST if self._standing.per_step and not winner.trial.exact else 1
+        unit = LONGEST if self._performance.per_step and not winner.trial.exact else 1
         self._rows = [_row(entry, unit) for entry in tried]
 
     def _score_game(self, exact: bool) -> None:
@@ -86,7 +86,7 @@ class Tuned:
             # No trial has played with this seed.
             score = games.return_against_random(run.problem, run.policy, _FRESH_MOVES, 2**32)
         self.greedy_return, self.greedy_return_error = score
-        self._standing = replace(self._standing, exact=exact, best=0.0 if exact else None)
+        self._performance = replace(self._performance, exact=exact, best=0.0 if exact else None)
         self._opponent = (
             f" against a {'best reply' if exact else 'random opponent'}, over both seats"
         )
@@ -103,18 +103,18 @@ class Tuned:
         return pd.DataFrame(self._rows).astype({"best_step": "Int64", "lam": float})
 
     def __repr__(self) -> str:
-        standing = self._standing
-        what = "reward per step" if standing.per_step else "return"
+        performance = self._performance
+        what = "reward per step" if performance.per_step else "return"
         error = round(self.greedy_return_error, 12)  # equal returns leave a rounding error
-        how = "(exact)" if standing.exact else f"± {error:.2g} on fresh episodes"
+        how = "(exact)" if performance.exact else f"± {error:.2g} on fresh episodes"
         lines = [
             f"The best of {len(self._rows):,} trials on {self.run.name} has a {what} of "
             f"{self.greedy_return:.4g} {how}{self._opponent}."
         ]
-        if standing.best is not None:
-            lines.append(f"The best possible is {standing.best:.4g}.")
-        if standing.threshold is not None:
-            lines.append(f"Gymnasium counts {standing.threshold:g} as solved.")
+        if performance.best is not None:
+            lines.append(f"The best possible is {performance.best:.4g}.")
+        if performance.threshold is not None:
+            lines.append(f"Gymnasium counts {performance.threshold:g} as solved.")
         lines += [
             "This script trains it again. It stops at the step where the policy was best.",
             "Its gamma is the discount that learnt best; the return above is not discounted.",
@@ -159,6 +159,9 @@ def tune(
     values and tiles. The result has the ``run``, its ``greedy_return`` and ``greedy_return_error``,
     a ``table`` of the trials, and the ``python`` that trains the winner again.
 
+    In that table the winner's return is never below the default learner's, which with no ``steps``
+    is trained for as long as `sarl.train` would. With a model both returns are exact.
+
     Args:
         env: whatever `sarl.train` takes. Continuous observations get tiles.
         steps: about how many steps the whole search may take, playing included. The default is
@@ -198,7 +201,6 @@ def tune(
             )
         if info and profile.factory.problem.log is not None:
             raise InputError("a log gives no info; drop info")
-        steps = steps or default_steps(profile)
         race = Race(profile, steps, seed)
         jobs = race.next_round()
         if client is None and not profile.live:
@@ -207,20 +209,13 @@ def tune(
             _run_jobs(race, jobs, pool, halt, progress)
         winner = _winner(race, halt)
         with deferred_interrupt(ctrl_c=False):
-            run = _trained(env, profile, winner, steps, options, info, progress)
+            run = _trained(env, profile, winner, race.budget, options, info, progress)
+        choice = winner.trial.choice
+        used = {"levels": choice.levels or np.array(levels).tolist(), "info": list(info) or None}
         python = _script_of(
-            env,
-            profile.factory.problem,
-            winner.trial.choice,
-            run.steps,
-            seed,
-            {
-                **options,
-                "levels": winner.trial.choice.levels or np.array(levels).tolist(),
-                "info": list(info) or None,
-            },
+            env, profile.factory.problem, choice, run.steps, seed, {**options, **used}
         )
-    for message in (*dict.fromkeys(getattr(pool, "notices", {}).values()), *_notices(race, run)):
+    for message in (*dict.fromkeys(pool.notices.values()), *_notices(race, run)):
         notify(message)
     if halt:
         notify("the search was interrupted, so this is the best so far")
@@ -234,7 +229,7 @@ def _compile(race: Race, profile: TaskProfile) -> None:
         trial._replace(steps=1).result(profile.factory, 0, ())
 
 
-def _run_jobs(race: Race, jobs: list[Job], pool: Pool[F], halt: list[bool], progress: bool) -> None:
+def _run_jobs(race: Race, jobs: list[Job], pool: Pool, halt: list[bool], progress: bool) -> None:
     total, done = race.default_steps + sum(field * steps for field, steps in race.rounds), 0
     with progress_bar(progress, "tuning", total, "steps") as show:
 
