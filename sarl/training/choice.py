@@ -78,6 +78,11 @@ def choose(problem: Problem, learner: Learner, options: Options) -> Choice:
         )
     if obstacle:
         notices.append(f"{obstacle}, so it runs live, in Python")
+    if engine == "compiled" and compiled_env and not compiled_env.exact:
+        notices.append(
+            f"on this machine sarl's simulator of {problem.name} rounds otherwise than Gymnasium, "
+            'so the run samples the same law as the engine "live", but not the same draws'
+        )
     if engine == "compiled" and problem.derived:
         notices.append(
             f"for speed, the run trains on the derived model of {problem.name}, and does not call "

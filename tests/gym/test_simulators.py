@@ -4,7 +4,11 @@ import copy
 import functools
 import math
 import pickle
+import platform
 import random
+import sys
+from fractions import Fraction
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import cloudpickle
@@ -14,9 +18,11 @@ import numpy as np
 import pytest
 from gymnasium import spaces, wrappers
 from gymnasium.envs.classic_control import AcrobotEnv, MountainCarEnv
+from gymnasium.utils import seeding
 from gymnasium.utils.env_checker import check_env
 
 import sarl
+from sarl.gym.simulators import equivalents
 from sarl.gym.simulators.equivalents import CompiledEnv, compiled_env_of
 from sarl.gym.simulators.tasks.arithmetic import single_cos_sin
 from sarl.mdp.spaces import numbering
@@ -42,6 +48,8 @@ def play(world, columns, limit, found):
 def compiled_play(env, columns, seed):
     compiled_env, generator = compiled_env_of(env), np.random.default_rng(seed)
     assert isinstance(compiled_env, CompiledEnv), compiled_env
+    if not compiled_env.exact:
+        pytest.skip("this machine rounds otherwise")
     found = np.zeros((len(columns), 4))
     arguments = (
         compiled_env.record(generator),
@@ -146,10 +154,87 @@ def test_an_edit_to_gymnasiums_class_is_seen_after_it_was_trusted(monkeypatch):
     env = sarl.Binned("Acrobot-v1", 2)
     assert isinstance(compiled_env_of(env), CompiledEnv)
     monkeypatch.setattr(AcrobotEnv, "dt", math.nextafter(0.2, 1))
-    assert "exactly" in compiled_env_of(env)
+    assert not compiled_env_of(env).exact
+    monkeypatch.setattr(AcrobotEnv, "dt", 0.2 + 1e-8)
+    assert "more than rounding" in compiled_env_of(env)
     step = AcrobotEnv.step
     monkeypatch.setattr(AcrobotEnv, "step", functools.wraps(step)(lambda *given: step(*given)))
     assert "replaced" in compiled_env_of(env)
+
+
+class Fused(np.random.Generator):
+    """Draws as NumPy does on Apple Silicon, where low + width·u is rounded once."""
+
+    def uniform(self, low=0.0, high=1.0, size=None):
+        def fused(low, width, u):
+            return float(Fraction(low) + Fraction(width) * Fraction(u))
+
+        shares = self.random(size or np.shape(low))
+        return np.vectorize(fused, [float])(low, np.subtract(high, low), shares)[()]
+
+
+class Narrower(np.random.Generator):
+    def uniform(self, low=0.0, high=1.0, size=None):
+        return super().uniform(low, high, size) * (1 - 1e-4)
+
+
+@pytest.fixture
+def draw_with(monkeypatch):
+    monkeypatch.setattr(equivalents, "_verdicts", {})
+    return lambda generator: monkeypatch.setattr(seeding, "RandomNumberGenerator", generator)
+
+
+CONTROL = [CAR, "MountainCarContinuous-v0", "CartPole-v1", "Acrobot-v1", "Pendulum-v1"]
+
+
+def simulator_of(name):
+    env = gymnasium.make(name)
+    levels = np.zeros((1, 1)) if isinstance(env.action_space, spaces.Box) else None
+    return compiled_env_of(env, levels, has_rows=False)
+
+
+@pytest.mark.parametrize("name", CONTROL)
+def test_a_fused_multiply_add_is_only_rounding(name, draw_with):
+    draw_with(Fused)
+    assert isinstance(found := simulator_of(name), CompiledEnv)
+    assert not found.exact or name == "Acrobot-v1"  # which rounds its start to float32
+
+
+@pytest.mark.parametrize("name", CONTROL)
+def test_a_slightly_other_law_is_not(name, draw_with):
+    draw_with(Narrower)
+    assert "more than rounding" in simulator_of(name)
+
+
+@pytest.mark.parametrize("name", CONTROL)
+@pytest.mark.parametrize("towards", [-np.inf, np.inf])
+def test_a_sine_that_is_a_bit_off_is_only_rounding(name, towards, monkeypatch):
+    def off(function):
+        return lambda x: np.nextafter(function(x), type(function(x))(towards))
+
+    module = sys.modules[type(gymnasium.make(name).unwrapped).__module__]
+    monkeypatch.setattr(equivalents, "_verdicts", {})
+    monkeypatch.setattr(equivalents, "_is_original", lambda function: True)
+    trigonometry = {"sin": off(np.sin), "cos": off(np.cos)}
+    for called, value in list(vars(module).items()):
+        if value is np or value is math:
+            monkeypatch.setattr(module, called, SimpleNamespace(**vars(value) | trigonometry))
+        elif called in trigonometry:
+            monkeypatch.setattr(module, called, trigonometry[called])
+    assert isinstance(simulator_of(name), CompiledEnv)
+
+
+def test_a_run_says_when_it_has_the_law_but_not_the_draws(draw_with):
+    draw_with(Fused)
+    run = sarl.train(sarl.Binned(CAR, 5), steps=100, seed=0)
+    assert run.engine == "compiled"
+    assert sum("same law" in notice for notice in run.notices) == 1
+
+
+@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="rounding")
+@pytest.mark.parametrize("name", CONTROL)
+def test_on_linux_no_bit_differs(name):
+    assert simulator_of(name).exact
 
 
 def test_other_environments_have_no_compiled_form():

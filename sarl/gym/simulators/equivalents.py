@@ -31,6 +31,9 @@ from sarl.support.errors import InputError
 from sarl.support.jit import is_disabled
 
 _CHECKED_EPISODES, _CHECKED_STEPS = 150, 3
+# How far rounding may move a number in one step, as a share of the largest of its kind. That is a
+# few last bits in float32. In float64 there is room for Acrobot's step, which magnifies them.
+_ROUNDING: dict[type, float] = {np.float32: 5e-7, np.float64: 1e-9}
 # What an episode, a picture or gymnasium.make leaves on an environment, and no step depends on.
 _PASSING = frozenset((
     "state", "steps_beyond_terminated", "last_u", "player", "dealer", "dealer_top_card_suit",
@@ -87,10 +90,18 @@ _TASKS = {
         options=("sab", "natural"),
     ),
 }
-_verdicts: dict[str, CompiledFunctions | str] = {}
 
 
-def _compiled_like(env: gymnasium.Env) -> CompiledFunctions | str | None:
+class _Match(NamedTuple):
+    compiled: CompiledFunctions
+    exact: bool
+    """Whether it gave the same numbers to the last bit, and not only but for rounding."""
+
+
+_verdicts: dict[str, _Match | str] = {}
+
+
+def _compiled_like(env: gymnasium.Env) -> _Match | str | None:
     """Return the functions that equal this bare environment, why ours may not, or None."""
     cls, name = type(env), type(env).__name__
     if (task := _TASKS.get(_full_name(cls))) is None:
@@ -138,48 +149,62 @@ def _same(one: object, other: object) -> bool:
 
 def _checked(
     task: _ClassicTask, functions: SimulatorFunctions, original: gymnasium.Env
-) -> CompiledFunctions | str:
+) -> _Match | str:
+    """Compare the two, allowing for rounding.
+
+    On Apple Silicon NumPy's ``uniform`` fuses a multiplication and an addition, and Numba's does
+    not. Sines and powers may differ in their last bit on any system.
+    """
     spaces = original.observation_space, original.action_space
     try:
         if isinstance(compiled := compile_functions(functions, *spaces), str):
             return compiled
         simulator = Simulator(functions.reset, functions.step, *spaces, observe=functions.observe)
-        pairs = _side_by_side(task, simulator, original)
-        if all(np.array_equal(one, other) for one, other in pairs):
-            return compiled
+        ours, theirs = np.array(list(_side_by_side(task, simulator, original))).swapaxes(0, 1)
+        shares = np.full(ours.shape[1], _ROUNDING[np.float32])  # in which observations are given
+        shares[: len(task.low)] = _ROUNDING[task.dtype]
+        if (abs(ours - theirs) <= shares * abs(theirs).max(axis=0)).all():
+            return _Match(compiled, np.array_equal(ours, theirs))
     except Exception:  # another version may keep its state in any other way
         pass
     return (
-        f"{type(original).__name__} of Gymnasium {gymnasium.__version__} does not give exactly the "
-        "numbers of sarl's simulator on this machine"
+        f"{type(original).__name__} of Gymnasium {gymnasium.__version__} differs from sarl's "
+        "simulator by more than rounding"
     )
 
 
 def _side_by_side(
     task: _ClassicTask, simulator: Simulator, original: gymnasium.Env
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield pairs that should be equal: observations, rewards, ends, and unrounded states."""
+) -> Iterator[list[list[float]]]:
+    """Yield what both give for each reset and step: the state, observation, reward and ends.
+
+    Each step starts from one state, so that differences do not build up.
+    """
     placing, actions = np.random.default_rng(0), copy.deepcopy(original.action_space)
     actions.seed(0)
-    size = len(task.low)
+    size, both = len(task.low), (simulator, original)
+
+    def state_of(env: gymnasium.Env) -> list[float]:
+        return [float(part) for part in vars(env)["state"][:size]] if size else []
+
+    def numbers(env: gymnasium.Env, seen: object, *outcome: object) -> list[float]:
+        return np.array([*state_of(env), *np.ravel(np.asarray(seen)), *outcome], float).tolist()
+
     for episode in range(_CHECKED_EPISODES):
-        first, other = (env.reset(seed=None if episode else 0)[0] for env in (simulator, original))
-        yield np.asarray(first), np.asarray(other)
+        yield [numbers(env, env.reset(seed=None if episode else 0)[0], 0, 0, 0) for env in both]
+        # What follows Gymnasium's part of our state says whether no step has been taken.
+        rest = vars(simulator)["state"][size:]
         if size and episode % 3:
-            state: np.ndarray = placing.uniform(task.low, task.high).astype(task.dtype)
-            vars(original)["state"] = state
-            simulator.state = (*state.tolist(), False)[: len(vars(simulator)["state"])]
+            vars(original)["state"] = placing.uniform(task.low, task.high).astype(task.dtype)
+            rest = (False,) * len(rest)
         for _ in range(_CHECKED_STEPS):
+            simulator.state = (*state_of(original), *rest)
             action = actions.sample()
-            results = [env.step(action) for env in (simulator, original)]
-            first, other = (
-                np.array([*np.asarray(result[0]).tolist(), *result[1:4]]) for result in results
-            )
-            yield first, other
-            if size:
-                yield np.array(vars(simulator)["state"][:size]), np.array(vars(original)["state"])
-            if results[0][2]:
+            ours, theirs = simulator.step(action), original.step(action)
+            yield [numbers(simulator, *ours[:4]), numbers(original, *theirs[:4])]
+            if ours[2]:
                 break
+            rest = vars(simulator)["state"][size:]
 
 
 _MOST_ACTIONS = 10**6
@@ -187,13 +212,15 @@ _MOST_ACTIONS = 10**6
 
 @dataclass(frozen=True, eq=False)
 class CompiledEnv:
-    """Gives, draw for draw, the rows and rewards that an environment would."""
+    """Gives the rows and rewards that an environment would."""
 
     time_limit: int | None
     """The caller counts it: an EnvRecord never truncates."""
     compiled: CompiledFunctions
     rows: RowIndex
     actions: np.ndarray
+    exact: bool
+    """Whether draw for draw. If it rounds otherwise, the law is the same, but episodes part."""
 
     def record(self, generator: np.random.Generator) -> EnvRecord:
         """Return a new record, which is valid for as long as the generator is kept."""
@@ -209,9 +236,10 @@ def compiled_env_of(
     each is row 0, and only its numbers tell it apart.
     """
     *wrappers, inner = trust.layers(env)
-    compiled = _compiled_simulator(inner) if isinstance(inner, Simulator) else _compiled_like(inner)
-    if not isinstance(compiled, CompiledFunctions):
-        return compiled
+    match = _compiled_simulator(inner) if isinstance(inner, Simulator) else _compiled_like(inner)
+    if not isinstance(match, _Match):
+        return match
+    compiled, exact = match
     binned = next((layer for layer in wrappers if type(layer) is Binned), None)
     if reason := _unknown_layer(env, binned):
         return reason
@@ -235,7 +263,7 @@ def compiled_env_of(
     for cells, member in zip(actions, members, strict=True):
         compiled.action.store(cells, member)
     limits = trust.time_limit(env), inner.time_limit if isinstance(inner, Simulator) else None
-    return CompiledEnv(min(filter(None, limits), default=None), compiled, rows, actions)
+    return CompiledEnv(min(filter(None, limits), default=None), compiled, rows, actions, exact)
 
 
 def _unknown_layer(env: gymnasium.Env, binned: Binned | None) -> str | None:
@@ -258,8 +286,9 @@ def _unknown_layer(env: gymnasium.Env, binned: Binned | None) -> str | None:
     return None
 
 
-def _compiled_simulator(env: Simulator) -> CompiledFunctions | str:
+def _compiled_simulator(env: Simulator) -> _Match | str:
     for name in ("reset", "step"):
         if name in vars(env) or getattr(type(env), name) is not getattr(Simulator, name):
             return f"{type(env).__name__} has its own {name}"
-    return compile_functions(env.functions, env.observation_space, env.action_space)
+    compiled = compile_functions(env.functions, env.observation_space, env.action_space)
+    return compiled if isinstance(compiled, str) else _Match(compiled, exact=True)
