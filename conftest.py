@@ -20,6 +20,7 @@ QUICK = """
     tests/diagnostics/test_verdict.py tests/diagnostics/test_conditions.py
     tests/grading/test_check_update.py tests/reporting/test_grid.py tests/study/test_best.py
     tests/extend/test_saved_rule.py tests/support/test_checks.py tests/cli/test_folders.py
+    tests/support/test_atomic.py tests/support/test_other_systems.py
     tests/test_docstrings.py
 """
 

@@ -37,6 +37,7 @@ def wine(home, *command):
         # Microsoft's C library, which comes with Python; and nothing that would open a window.
         "WINEDLLOVERRIDES": "ucrtbase=n,b;mscoree,mshtml,winemenubuilder.exe,winedbg.exe=",
         "PIP_CONSTRAINT": "../constraints.txt",
+        "PIP_COMPILE": "0",  # or it takes minutes over modules that are never imported
         "PYTHONUNBUFFERED": "1",
     }
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
