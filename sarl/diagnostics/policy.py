@@ -21,7 +21,6 @@ from sarl.training.rollout import LONGEST
 
 Cause = Literal["learning", "gamma", "time-limit", "hidden-state"]
 
-_MOST_CELLS = 20_000  # of a model that is solved again, where its best return is not known
 _SETTLED = 0.05  # of the reward per step: how near a policy must come to its limit in play
 _FALLING, _SMALL = 0.75, 0.05  # late regret per step, over the early and over a random agent's
 
@@ -92,8 +91,8 @@ def judgement_of(evidence: Evidence) -> Judgement:
         return Judgement(None, None, sound=games.is_sound(evidence))
     performance, model = evidence.performance, evidence.run.true_model
     value, best, limit = performance.value, performance.best, None
-    if performance.per_step and performance.exact and model is not None and value is not None:
-        best = _best_rate(evidence, model, value)
+    if performance.per_step and performance.exact and value is not None and best is not None:
+        best = max(value, best)  # rounding may leave the best policy a hair above itself
     if value is None or model is None or not performance.exact or evidence.learner.evaluates:
         return Judgement(value, best, sound=evidence.loss is not None and evidence.loss <= GOOD)
     policy = over_states(model, evidence.run.policy)
@@ -132,11 +131,11 @@ def judgement_of(evidence: Evidence) -> Judgement:
     for larger in _larger_discounts(evidence):
         if best - tried > slight and (earned := return_at(larger)) is not None and earned > tried:
             tried, better = earned, (larger, earned)
-    parts: dict[Cause, float] = {"learning": _gain(value, reached), "gamma": _gain(reached, tried)}
+    parts: dict[Cause, float] = {"learning": _rise(value, reached), "gamma": _rise(reached, tried)}
     if model.time_limit:
-        parts["time-limit"] = _gain(tried, best)
+        parts["time-limit"] = _rise(tried, best)
     elif limit is None:  # some γ near 1 gives the best return
-        parts["gamma"] = _gain(reached, best)
+        parts["gamma"] = _rise(reached, best)
     ranked = sorted(parts, key=parts.__getitem__, reverse=True)
     causes = [cause for cause in ranked if parts[cause] > slight]
     causes = causes or [cause for cause in ranked[:1] if parts[cause] > 0]
@@ -149,20 +148,7 @@ def _larger_discounts(evidence: Evidence) -> list[float]:
     return [round(1 - (1 - gamma) / 10**k, 12) for k in (1, 2, 3)]
 
 
-def _best_rate(evidence: Evidence, model: MDP, value: float) -> float | None:
-    """Return a reward per step that some policy earns: the best, or else one above ``value``."""
-    if evidence.performance.best is not None:
-        return max(value, evidence.performance.best)
-    if evidence.learner.evaluates or model.available.size > _MOST_CELLS:
-        return None
-    with suppress(InputError), quietly():
-        policies = (optimal_values(model, gamma).policy for gamma in _larger_discounts(evidence))
-        most = max((policy_return(model, policy) for policy in policies), default=value)
-        return most if shortfall(model, value, most) > GOOD else None
-    return None
-
-
-def _gain(low: float, high: float) -> float:
+def _rise(low: float, high: float) -> float:
     return high - low if high > low else 0.0  # which both may be −∞
 
 

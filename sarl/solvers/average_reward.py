@@ -15,6 +15,7 @@ from sarl.solvers.bellman import (
     Backup,
     Equation,
     blank_backup,
+    equation_of,
     improve,
     restarting,
     without_states,
@@ -22,7 +23,7 @@ from sarl.solvers.bellman import (
 from sarl.solvers.graph import Graph
 from sarl.solvers.optimum import iterate, level
 from sarl.solvers.policy_evaluation import LongRun, each_of
-from sarl.solvers.solve import RELATIVE_TOLERANCE
+from sarl.solvers.solve import RELATIVE_TOLERANCE, solve, start_values
 from sarl.support import checks
 from sarl.support.errors import InputError, notify
 
@@ -136,6 +137,51 @@ def policy_gains(mdp: MDP, policies: np.ndarray) -> np.ndarray:
         return long_run().gains(np.append(cells, restart), np.array([mdp.n_states]))[-1]
 
     return each_of(np.asarray(policies), gain)
+
+
+def multichain_gain(mdp: MDP, gain_of: Callable[[MDP], float]) -> float:
+    """Return the best gain from the start of a model that never ends, where it varies by state.
+
+    Every run settles in a maximal end component, within which the best gain is one number, which
+    ``gain_of`` finds. What is left is to choose where to settle, and no reward on the way counts
+    (Ashok, Chatterjee, Daca, Křetínský and Meggendorfer, 2017).
+    """
+    reached, cells = mdp.reachable(), mdp.outcome_cells
+    staying, component = Graph(equation_of(mdp, 1.0)).end_components(reached.ravel())
+    state, action = np.divmod(cells, mdp.n_actions)
+    possible = reached.ravel()[cells] & (mdp.probability > 0)
+    inside, gains = np.flatnonzero(possible & staying[cells]), np.zeros(mdp.n_states)
+    for number in np.unique(component[state[inside]]):
+        rows = inside[component[state[inside]] == number]
+        members = np.unique(state[rows])
+        if len(members) == 1:
+            gains[number] = mdp.expected_reward.ravel()[cells[rows]].max()
+            continue
+        here, after = np.searchsorted(members, [state[rows], mdp.next_state[rows]])
+        columns = here, action[rows], after, mdp.probability[rows], mdp.reward[rows]
+        gains[number] = gain_of(MDP.from_outcomes(*columns))
+
+    # Each component becomes a queue of its states, entered at the front. A state may take one of
+    # its ways out, or pass on to the next, and the last settles. So every policy ends.
+    queue = np.argsort(component, kind="stable")
+    front = queue[np.searchsorted(component[queue], component)]
+    settles = np.append(np.diff(component[queue]) > 0, True)
+    passing = np.isin(queue, state[inside])
+    leaving = possible & ~staying[cells]
+    moves = state, action, front[mdp.next_state], mdp.probability, 0.0, False
+    passes = queue, mdp.n_actions, np.roll(queue, -1), 1.0, gains[component[queue]] * settles
+    choice = MDP.from_outcomes(
+        *(
+            np.append(move[leaving], onward[passing])
+            for move, onward in zip(
+                np.broadcast_arrays(*moves), np.broadcast_arrays(*passes, settles), strict=True
+            )
+        ),
+        n_states=mdp.n_states,
+        start=np.bincount(front, mdp.start, mdp.n_states),
+    )
+    finest = RELATIVE_TOLERANCE * np.abs(gains[gains != 0]).min(initial=1.0)
+    return float(start_values(choice, solve(choice, 1.0, tolerance=finest).policy[None], 1.0)[0])
 
 
 def _by_sweeps(mdp: MDP) -> Callable[[np.ndarray], float]:

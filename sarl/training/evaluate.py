@@ -428,8 +428,11 @@ def _best(model: MDP) -> float | None:
     try:
         with quietly():
             if is_endless(model):
-                small = model.available.size <= _LARGEST_ENDLESS
-                return _best_gain(model) if small else None
+                if model.available.size > _LARGEST_ENDLESS:
+                    return None
+                with suppress(average_reward.VaryingGain):
+                    return _best_gain(model)
+                return average_reward.multichain_gain(model, _best_gain)
             starts = model.start > 0
             return float(model.start[starts] @ optimal_values(model, 1.0).V[starts])
     except InputError:

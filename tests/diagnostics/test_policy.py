@@ -88,6 +88,17 @@ def test_a_huge_reward_on_the_way_does_not_blur_the_best_reward_per_step():
     assert said["best"] == pytest.approx(said["value"], rel=1e-9)
 
 
+@pytest.mark.parametrize("prize", [1e7, 1e15])
+def test_a_prize_on_the_way_to_the_worse_class_does_not_hide_the_best_gain(prize):
+    # From 0 and from 3 the agent chooses between 1, which pays 1 a step, and 2, which pays 2.
+    columns = [0, 0, 1, 2, 3, 3], [0, 1, 0, 0, 0, 1], [1, 2, 1, 2, 1, 2], [1] * 6
+    model = sarl.MDP.from_outcomes(*columns, [prize, 0, 1, 2, 0, 0], start=[0.5, 0, 0, 0.5])
+    diagnosis = diagnosed(model, uniform(), 3000, sampling="synchronous")
+    said = numbers(diagnosis, "return")
+    assert (said["value"], said["best"]) == pytest.approx((1.5, 2))
+    assert numbers(diagnosis, "shortfall")["shortfall"] == pytest.approx(0.25)
+
+
 def test_a_small_gamma_is_named_among_closed_classes():
     # The better class for ever costs 3 to enter.
     columns = [0, 0, 1, 2], [0, 1, 0, 0], [1, 2, 1, 2], [1] * 4, [0, -3, 1, 2]

@@ -76,3 +76,11 @@ def test_a_large_chain_gets_its_gain_whether_or_not_it_mixes(mixes, monkeypatch)
     P = (P + np.eye(5) + P @ P) / 3 if mixes else P
     model = sarl.MDP.from_arrays(P[:, None], np.arange(5.0)[:, None] ** 2, start=0)
     assert gain_module.policy_gains(model, np.zeros((1, 5), int)) == pytest.approx([6], rel=1e-8)
+
+
+@quick
+@given(oracle.models(ends=(0,)))
+def test_the_best_gain_from_the_start_with_any_number_of_classes(mdp):
+    found = gain_module.multichain_gain(mdp, lambda part: relative_value_iteration(part).gain)
+    exact = gains(oracle.best_values(mdp, NEARLY_ONE, restart=True))
+    assert found == pytest.approx(mdp.start @ exact, abs=1e-8)
