@@ -40,8 +40,9 @@ class Diagnosis:
     """What could not be computed, each with the reason."""
     status: Status = "unknown"
     """Of the table. "converged": the error is within 1% of a good policy's values, or within the
-    tolerance given. "converging": thirty times the steps would at least halve it. "stalled": they
-    would not. "diverging": it grows."""
+    tolerance given. "converging": thirty times the steps would at least halve it, or the
+    simulation is too uneven to tell and the theorem applies. "stalled": they would not halve it.
+    "diverging": it grows."""
     policy_loss: float | None = None
     """The share of the best value from the start that the policy lacks, at the run's γ."""
     policy_value: PolicyValue | None = None

@@ -105,6 +105,7 @@ CLOSE = 0.01
 
 _LOOKS = 15  # on the way to LONGER times the steps, evenly on a log axis
 _NEARLY, _UNEVEN = 5, 0.1  # looks short of the last; the scatter of the error's log between looks
+_TO_DOUBLE = 3  # looks
 _SEEDS = 3
 _FORGOTTEN = 0.01  # of the error, that the first values may still account for
 _FURTHEST = 100  # times the last step seen, past which nothing is extrapolated
@@ -208,10 +209,10 @@ class Forecast:
 
     @cached_property
     def undecided(self) -> bool:
-        """Whether the theorem has to decide, as an uneven trial leaves the question open.
+        """Whether the theorem has to decide, as an uneven simulation leaves the question open.
 
-        One that stopped just short may halve yet, if it falls as t^−½. With no model, it is enough
-        that the error came near half on the way.
+        One that stopped just short may yet halve the error's present level, if it falls as t^−½.
+        With no model, it is enough that the error came near half on the way.
         """
         if self.later is None or self.later <= self.error / 2 or not self._evidence.covered:
             return False
@@ -227,9 +228,16 @@ class Forecast:
         if last >= _LOOKS:
             return False
         soonest = math.exp(path[-3:].mean()) * math.sqrt(self.steps[-2] / (LONGER * self.steps[0]))
-        if np.diff(path).std() < _UNEVEN or soonest > self.error / 2:
+        if np.diff(path).std() < _UNEVEN or soonest > self._level / 2:
             return False
         return all(condition.holds for condition in conditions_of(self._evidence))
+
+    @property
+    def _level(self) -> float:
+        """The error with any good luck taken out: its mean from half the steps to twice as many."""
+        steps, errors = (column[:-1] for column in self._past)
+        around = np.append(errors[steps >= self.steps[0] / 2], self._path(_TO_DOUBLE))
+        return max(self.error, math.exp(np.log(around).mean()))
 
     @property
     def _heading(self) -> Status:

@@ -19,6 +19,7 @@ from diagnostics.examples import (
     uniform,
     with_trials,
 )
+from sarl.diagnostics.diagnose import status_of
 from sarl.training import trials
 from sarl.training.run import data_of
 
@@ -121,3 +122,10 @@ def test_few_checkpoints_and_no_trials_cannot_tell():
     diagnosis = sarl.diagnose(run, budget=0)
     assert diagnosis.status == "unknown"
     assert any("too few checkpoints to tell" in line for line in diagnosis.left_out)
+
+
+def test_an_error_that_is_low_by_luck_has_not_stalled():
+    run = sarl.train(LAKE, steps=1_000_000)
+    rows = data_of(run).checkpoints
+    rows["delta_max"][-1] = np.median(rows["delta_max"][-4:]) / 2.5
+    assert status_of(run) == "converging"
