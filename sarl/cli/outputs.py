@@ -47,9 +47,9 @@ def _check_writable(path: Path) -> None:
     existing = next((folder for folder in target.parents if os.path.lexists(folder)), target.parent)
     try:
         with tempfile.TemporaryDirectory(prefix=".", dir=existing) as scratch:
-            trial = Path(scratch, target.relative_to(existing))
-            trial.parent.mkdir(parents=True, exist_ok=True)
-            trial.touch()
+            probe = Path(scratch, target.relative_to(existing))
+            probe.parent.mkdir(parents=True, exist_ok=True)
+            probe.touch()
     except OSError as error:
         cause = error.strerror if os.path.isdir(existing) else f"{existing} is not a folder"
         raise WriteError(f"cannot write {path}: {cause}; choose another place") from None

@@ -11,13 +11,13 @@ import numpy as np
 from sarl.diagnostics.claims import counted, figure, rounded, share
 from sarl.diagnostics.conditions import exploration, follows_schedule, noiseless, too_short
 from sarl.diagnostics.evidence import GOOD, Evidence
-from sarl.diagnostics.forecast import FOR_ADVICE, LONGER, Forecast, Status, TrialRunner, TrialScore
+from sarl.diagnostics.forecast import FOR_ADVICE, LONGER, Forecast, Score, SimulatedRuns, Status
 from sarl.extend.parts import DEFAULT_STEP, Explorer, Learner
 from sarl.learners.explorers.epsilon_greedy import EpsilonGreedy
 from sarl.learners.explorers.novelty import Novelty
 from sarl.support.shell import joined
 from sarl.training.evaluate import GAP_CELLS
-from sarl.training.trials import Trial
+from sarl.training.simulation import SimulatedRun
 
 
 @dataclass(frozen=True)
@@ -161,9 +161,9 @@ def _steps(evidence: Evidence) -> list[object]:
         return ["1"] if evidence.theory.one_step else ["1", DEFAULT_STEP]
     gap = evidence.linear.gap if evidence.linear is not None else None
     horizon = 1 / max(gap or 1 - evidence.learner.discount or 0.02, 1e-4)
-    gain = rounded(max(2 * horizon, 2))
+    a = rounded(max(2 * horizon, 2))
     usual = str(getattr(type(evidence.learner), "step_size", None) or DEFAULT_STEP)
-    return [usual, f"{gain}/({gain - 1}+n)", "1/n^0.6"]
+    return [usual, f"{a}/({a - 1}+n)", "1/n^0.6"]
 
 
 def _explorers(evidence: Evidence, alarms: list[str]) -> list[object]:
@@ -171,7 +171,7 @@ def _explorers(evidence: Evidence, alarms: list[str]) -> list[object]:
         return []
     if _any_behaviour_serves(evidence):
         return [EpsilonGreedy(0.5), EpsilonGreedy(1)] * _visits_suspect(evidence, alarms)
-    # Such a learner values its own behaviour, so it gains from becoming greedy sooner.
+    # Such a learner values its own behaviour, so it profits from becoming greedy sooner.
     sooner = [EpsilonGreedy("100/(100+n(s))"), EpsilonGreedy("5/(5+n(s))")]
     return [*[EpsilonGreedy()] * (exploration(evidence).persists is False), *sooner]
 
@@ -195,13 +195,13 @@ def _visits_suspect(evidence: Evidence, alarms: list[str]) -> bool:
 
 
 _OF_SHORT_RUNS = {"starved-cells", "policy-never-ends"}  # alarms that any short run gets
-_TRIALS, _WHOLE_TRIALS = 32, 8  # that the budget allows, of those that choose and those that check
+_TO_CHOOSE, _TO_CHECK = 32, 8  # simulated runs that the budget allows
 _WITH_STEP = ("average", "scale_ratios")
 _LEAST_LONGER = 1.5  # times the run's steps, in advice to train longer
 _CHECKS = 3  # seeds that had no part in choosing
 _HELPS, _HARMS = 0.45, GOOD / 2  # the share of the error left, and the loss added
 _EARNS = 0.25  # the fall in the log of the error that earns a setting its place
-_LEAST_VISITS = 30  # of the mean cell, in a trial that is shorter than the run
+_LEAST_VISITS = 30  # of the mean cell, in a simulation that is shorter than the run
 _MARGIN = 0.7  # of the tolerance to aim at, as a run's own error scatters about the typical one
 
 
@@ -220,7 +220,7 @@ def advice_of(
     tolerance: float | None,
     sound: bool,
 ) -> AdviceSearch:
-    """Return the one change that helped in a trial and did not harm the policy, if any did.
+    """Return the one change that helped in simulation and did not harm the policy, if any did.
 
     A ``sound`` policy has a return within 1% of the best.
     """
@@ -242,18 +242,18 @@ def advice_of(
     return AdviceSearch(tuple(_longer(evidence, forecast, status, cause, wanted)), searched)
 
 
-def _trial_steps(evidence: Evidence, simulation: TrialRunner, trials: int = _TRIALS) -> int:
-    affordable = max(FOR_ADVICE * evidence.budget / simulation.cost / trials, 1)
+def _simulated_steps(evidence: Evidence, simulation: SimulatedRuns, runs: int = _TO_CHOOSE) -> int:
+    affordable = max(FOR_ADVICE * evidence.budget / simulation.cost / runs, 1)
     return evidence.run.steps if evidence.run.steps <= affordable else rounded(0.95 * affordable)
 
 
-def _obstacle(evidence: Evidence, simulation: TrialRunner) -> str | None:
+def _obstacle(evidence: Evidence, simulation: SimulatedRuns) -> str | None:
     if evidence.run.answer.size > GAP_CELLS:
         return f"it is tried on at most {GAP_CELLS:,} cells"
-    if _trial_steps(evidence, simulation) < min(
+    if _simulated_steps(evidence, simulation) < min(
         evidence.run.steps, _LEAST_VISITS * len(evidence.cells)
     ):
-        return "the budget allows only trials too short to judge by; raise it in sarl.diagnose"
+        return "the budget allows only simulations too short to judge by; raise it in sarl.diagnose"
     return None
 
 
@@ -292,35 +292,35 @@ def _mended(loss: float) -> float:
 
 
 def _promise(evidence: Evidence, error: float | None, loss: float | None) -> str:
-    gains = []
+    promises = []
     if loss is not None:
         at = "" if evidence.theory.average_reward else f" at γ = {evidence.learner.discount:g}"
-        gain = f"the policy's value{at} comes within {share(loss)} of the best"
+        mended = f"the policy's value{at} comes within {share(loss)} of the best"
         if evidence.run.problem.is_game:
-            gain = f"the exploitability{at} falls to {share(loss)} of the largest value or less"
-        gains.append(gain)
+            mended = f"the exploitability{at} falls to {share(loss)} of the largest value or less"
+        promises.append(mended)
     if error is not None:
-        gains.append(f"the error falls to {f'about {figure(error)}' if error else 0}")
-    return " and ".join(gains)
+        promises.append(f"the error falls to {f'about {figure(error)}' if error else 0}")
+    return " and ".join(promises)
 
 
 class _Search:
     """Changes one kind of setting at a time, keeps what helps, and checks that on other seeds.
 
-    A change is chosen against the unchanged learner with the same seed, in trials that may be
+    A change is chosen against the unchanged learner with the same seed, in runs that may be
     short. What it promises is measured against the run, at the length that the advice trains for.
     """
 
-    def __init__(self, evidence: Evidence, simulation: TrialRunner, error: float) -> None:
+    def __init__(self, evidence: Evidence, simulation: SimulatedRuns, error: float) -> None:
         self._evidence, self._simulation = evidence, simulation
         self._left = FOR_ADVICE * evidence.budget / simulation.cost
-        self._steps = _trial_steps(evidence, simulation)
-        self._whole = _trial_steps(evidence, simulation, _WHOLE_TRIALS)
-        self._scores: dict[tuple[object, ...], TrialScore] = {}
-        self._run = TrialScore(max(error, 1e-300), simulation.score(evidence.run.answer).loss)
+        self._steps = _simulated_steps(evidence, simulation)
+        self._whole = _simulated_steps(evidence, simulation, _TO_CHECK)
+        self._scores: dict[tuple[object, ...], Score] = {}
+        self._run = Score(max(error, 1e-300), simulation.score(evidence.run.answer).loss)
         self._baseline = self._score(_Change(), 0, self._steps)
         if math.isinf(self._baseline.error):
-            self._baseline = TrialScore(evidence.scale, self._baseline.loss)
+            self._baseline = Score(evidence.scale, self._baseline.loss)
 
     def best(self, cause: str, alarms: list[str], status: Status) -> Advice | None:
         """Return the best change, if it passes."""
@@ -343,12 +343,12 @@ class _Search:
         if found.error is not None or found.loss is None:
             return None
         aim, last = _HELPS * self._run.error, min(self._left, LONGER * self._evidence.run.steps)
-        with suppress(Exception):  # a user's code may fail on a step that no trial has taken yet
-            trial, steps = self._trial(change, _CHECKS + 1), self._evidence.run.steps
+        with suppress(Exception):  # a user's code may fail on a step not yet simulated
+            simulated, steps = self._started(change, _CHECKS + 1), self._evidence.run.steps
             while (steps := rounded(1.5 * steps + 1)) <= last:
-                score = self._simulation.score(trial.table_at(steps))
+                score = self._simulation.score(simulated.table_at(steps))
                 if score.error <= aim and score.loss <= found.loss:
-                    return self._advice(found.cause, change, TrialScore(aim, found.loss), steps)
+                    return self._advice(found.cause, change, Score(aim, found.loss), steps)
         return None
 
     def _improved(self, best: _Change, merit: float, kinds: _Alternatives) -> tuple[_Change, float]:
@@ -369,7 +369,7 @@ class _Search:
                 change = rest if tried > merit - _EARNS else change
         return change
 
-    def _merit(self, score: TrialScore) -> float:
+    def _merit(self, score: Score) -> float:
         baseline = self._baseline
         losses = (min(baseline.loss, 10) + GOOD) / (min(score.loss, 10) + GOOD)
         harm = 2.0 * (score.loss > baseline.loss + _HARMS)
@@ -381,10 +381,10 @@ class _Search:
             scores.append(self._score(change, number, steps))
             if scores[-1].loss > self._run.loss + _HARMS or math.isinf(scores[-1].error):
                 return None
-        worst = TrialScore(_typical_error(scores), max(score.loss for score in scores))
+        worst = Score(_typical_error(scores), max(score.loss for score in scores))
         return self._advice(cause, change, worst, steps)
 
-    def _advice(self, cause: str, change: _Change, score: TrialScore, steps: int) -> Advice | None:
+    def _advice(self, cause: str, change: _Change, score: Score, steps: int) -> Advice | None:
         """Return the advice, if the score is plainly better than the run's."""
         run, evidence, error, loss = self._run, self._evidence, None, None
         if run.loss > GOOD and score.loss <= _mended(run.loss) and score.loss < run.loss / 2:
@@ -404,26 +404,26 @@ class _Search:
         why += f" ({self._simulation.label}, for {counted(steps, 'step')})"
         return Advice(cause, why, arguments, options, error, loss)
 
-    def _score(self, change: _Change, number: int, steps: int) -> TrialScore:
+    def _score(self, change: _Change, number: int, steps: int) -> Score:
         settings = {**change.arguments, **change.options}
         key = number, steps, *sorted(map(repr, settings.items()))
         if key not in self._scores:
             self._scores[key] = self._tried(change, number, steps)
         return self._scores[key]
 
-    def _tried(self, change: _Change, number: int, steps: int) -> TrialScore:
+    def _tried(self, change: _Change, number: int, steps: int) -> Score:
         if steps > self._left:
-            return TrialScore(math.inf, math.inf)
+            return Score(math.inf, math.inf)
         self._left -= steps
         try:
-            return self._simulation.score(self._trial(change, number).table_at(steps))
+            return self._simulation.score(self._started(change, number).table_at(steps))
         except Exception:  # a learner may refuse the change, and a user's code may fail under it
-            return TrialScore(math.inf, math.inf)
+            return Score(math.inf, math.inf)
 
-    def _trial(self, change: _Change, number: int) -> Trial:
+    def _started(self, change: _Change, number: int) -> SimulatedRun:
         learner = self._evidence.learner.replace(**change.arguments)
-        return self._simulation.trial(number, learner, change.options.get("sampling"))
+        return self._simulation.start(number, learner, change.options.get("sampling"))
 
 
-def _typical_error(scores: list[TrialScore]) -> float:
+def _typical_error(scores: list[Score]) -> float:
     return math.exp(np.mean([math.log(score.error) for score in scores]))

@@ -1,4 +1,4 @@
-"""What the linearised update predicts in the long run: variances, and the least gains."""
+"""What the linearised update predicts in the long run: variances, and the least steps."""
 
 import math
 from dataclasses import dataclass
@@ -34,8 +34,8 @@ def _lyapunov(drift: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return solve_continuous_lyapunov(drift, np.diag(noise))
 
 
-def local_gains(history: CellHistory) -> np.ndarray:
-    """Return the g for which g/n matches each cell's steps over the second half of a run."""
+def local_constants(history: CellHistory) -> np.ndarray:
+    """Return the a for which a/n matches each cell's steps over the second half of a run."""
     then = min(history.row_by(history.steps[-1] / 2), len(history.steps) - 2)
     growth = np.log((history.visits[-1] + 0.5) / (history.visits[then] + 0.5))
     added = history.sum_alpha[-1] - history.sum_alpha[then]
@@ -44,20 +44,22 @@ def local_gains(history: CellHistory) -> np.ndarray:
 
 
 def variance_of_average(
-    linear: Linearisation, gains: np.ndarray, noise: np.ndarray, kind: bool | str | None
+    linear: Linearisation, constants: np.ndarray, noise: np.ndarray, kind: bool | str | None
 ) -> np.ndarray | None:
-    """Return the variance of the average under steps gains/n, or None where it has no limit.
+    """Return the variance of the average under steps constants/n, or None where it has no limit.
 
     ``noise`` is Γ/n. In log time, √n times the iterate's error has the drift
-    B = diag(gains)·M − ½, and the average follows it at the rate c. The iterate's lag spreads the
-    average's weights, so at usual gains the result is below c²/(2c − 1)·M⁻¹·diag(Γ/n)·M⁻ᵀ, to which
-    it tends as they grow.
+    B = diag(constants)·M − ½, and the average follows it at the rate c. The iterate's lag spreads
+    the average's weights, so at usual constants the result is below c²/(2c − 1)·M⁻¹·diag(Γ/n)·M⁻ᵀ,
+    to which it tends as they grow.
     """
-    if (linear.least_pull(gains) or 0.0) <= 0.5 + 1e-9:
+    if (linear.least_pull(constants) or 0.0) <= 0.5 + 1e-9:
         return None
-    c, identity = average_gain(kind), np.eye(len(gains))
-    drift = gains[:, None] * linear.matrix() - identity / 2
-    cross = np.linalg.solve(drift + (c - 0.5) * identity, c * _lyapunov(drift, gains**2 * noise))
+    c, identity = average_gain(kind), np.eye(len(constants))
+    drift = constants[:, None] * linear.matrix() - identity / 2
+    cross = np.linalg.solve(
+        drift + (c - 0.5) * identity, c * _lyapunov(drift, constants**2 * noise)
+    )
     return (2 * c / (2 * c - 1) * np.diag(cross)).clip(0)
 
 
@@ -79,9 +81,9 @@ class Asymptotics:
     efficiency: np.ndarray | None
     """The least t·Var(Δ) that any method attains: the diagonal of M⁻¹ΓD⁻¹M⁻ᵀ."""
     least_gain_n: float | None
-    """The step g/n has a finite variance for g above this."""
+    """The step a/n has a finite variance for a above this."""
     least_gain_t: float | None
-    """The same for g/t."""
+    """The same for a/t."""
     notes: tuple[str, ...]
     """What a diagnosis shows of it."""
 
@@ -91,7 +93,7 @@ def theory_obstacle(evidence: Evidence) -> str | None:
     if not evidence.covered:
         return f"they are {evidence.not_covered}"
     if evidence.linear is None:
-        return evidence.no_target or "the model is too large"
+        return evidence.no_target
     if evidence.replayed:
         return "each pass over a log repeats its transitions, and the theory needs fresh ones"
     return None
@@ -119,12 +121,15 @@ def limits_of(evidence: Evidence, error: float) -> Asymptotics | str:
     if len(linear.rivals):
         notes.append("best actions with identical outcomes count as one; their max adds a bias")
 
-    gain_n, gain_t = _least_gain(linear.gap), _least_gain(linear.least_pull(shares))
-    gains = [f"g > {figure(g)} in g/{k}" for k, g in (("n", gain_n), ("t", gain_t)) if g]
-    lines = [f"a harmonic step has a finite variance for {', and for '.join(gains)}"] * bool(gains)
+    least_n, least_t = _least_constant(linear.gap), _least_constant(linear.least_pull(shares))
+    constants = [f"a > {figure(a)} in a/{k}" for k, a in (("n", least_n), ("t", least_t)) if a]
+    lines = [f"a harmonic step has a finite variance for {', and for '.join(constants)}"] * bool(
+        constants
+    )
     if len(linear.greedy) > MAX_SPECTRUM:
         evidence.leave_out(
-            "least gains", f"they need eigenvalues, of at most {MAX_SPECTRUM:,} states"
+            "least step-size constants",
+            f"they need eigenvalues, of at most {MAX_SPECTRUM:,} states",
         )
     variance = power = now = efficiency = None
     if (shares == 0).any():
@@ -155,14 +160,14 @@ def limits_of(evidence: Evidence, error: float) -> Asymptotics | str:
         spread = None if now is None else evidence.at_cells(now)
         lines += _at_this_budget(least / run.steps, spread, error)
     lines = [f"{line} (predicted)" for line in lines]
-    return Asymptotics(variance, power, now, efficiency, gain_n, gain_t, (*lines, *notes))
+    return Asymptotics(variance, power, now, efficiency, least_n, least_t, (*lines, *notes))
 
 
 def _basis(evidence: Evidence) -> str:
     return "predicted" if evidence.empirical else "proved"
 
 
-def _least_gain(pull: float | None) -> float | None:
+def _least_constant(pull: float | None) -> float | None:
     return 1 / (2 * pull) if pull else None
 
 
@@ -180,20 +185,20 @@ def _variance(
         return average_cost(evidence.learner.average) * bound, 1.0
     if len(shares) > MAX_COVARIANCE:
         return f"there are {len(shares):,} cells, and the limit is {MAX_COVARIANCE:,}"
-    gains = step_gains(evidence, shares)
-    if tail.power == 1 and (linear.least_pull(gains * shares) or 0.0) <= 0.5 + 1e-9:
+    constants = step_constants(evidence, shares)
+    if tail.power == 1 and (linear.least_pull(constants * shares) or 0.0) <= 0.5 + 1e-9:
         return np.full(len(shares), np.inf), 1.0
     if evidence.learner.average:
         averaged = variance_of_average(
-            linear, gains * shares, linear.noise / shares, evidence.learner.average
+            linear, constants * shares, linear.noise / shares, evidence.learner.average
         )
         assert averaged is not None
         return averaged, 1.0
-    drift = (gains * shares)[:, None] * linear.matrix() - np.eye(len(shares)) * (
+    drift = (constants * shares)[:, None] * linear.matrix() - np.eye(len(shares)) * (
         tail.power == 1
     ) / 2
     # A step that stays finite adds the table's own scatter to the target's.
-    noise = gains**2 * shares * linear.noise / (1 - tail.gain / 2 if tail.power == 0 else 1)
+    noise = constants**2 * shares * linear.noise / (1 - tail.gain / 2 if tail.power == 0 else 1)
     return np.diag(_lyapunov(drift, noise)).clip(0), tail.power
 
 
@@ -209,12 +214,12 @@ def _now(
         evidence.learner.schedule, times, counts, linear.backup.state_of, evidence.pace
     )
     lagged = variance_of_average(
-        linear, local_gains(history), linear.noise / visits, evidence.learner.average
+        linear, local_constants(history), linear.noise / visits, evidence.learner.average
     )
     return by_limit if lagged is None else lagged
 
 
-def step_gains(evidence: Evidence, shares: np.ndarray) -> np.ndarray:
+def step_constants(evidence: Evidence, shares: np.ndarray) -> np.ndarray:
     """Return G: each cell's step tends to G·t^−p."""
     schedule = evidence.learner.schedule
     assert schedule.tail is not None

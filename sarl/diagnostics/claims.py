@@ -22,11 +22,11 @@ CODES = {
         "last nine tenths of the run."
     ),
     "slow-rate": (
-        "Steps g/n or g/t have too small a gain for the rate t^−½. Or the error is above 5% of "
-        "the size and has stalled, and nothing else explains that."
+        "Steps a/n or a/t have too small a constant a for the rate t^−½. Or the error is above 5% "
+        "of the value scale and has stalled, and nothing else explains that."
     ),
     "starved-cells": "Some cells have too few visits; see below.",
-    "no-exploration": ("ε is 0 or has a finite sum, or a fixed behaviour leaves actions out."),
+    "no-exploration": "ε is 0 or has a finite sum, or a fixed behaviour leaves actions out.",
     "states-left-behind": (
         "The model has reachable states that the run leaves for good, can no longer reach, or "
         "cannot reach within the time limit."
@@ -43,8 +43,8 @@ CODES = {
         "a loop keeps an initial value that is too high."
     ),
     "maximisation-bias": (
-        "Q-learning's values stay too high by over 5% of the size on average, though they started"
-        " lower, and some target is a max over close actions. An alarm past the whole size."
+        "Q-learning's values stay too high by over 5% of the value scale on average, though they "
+        "started lower, and some target is a max over close actions. An alarm past the whole scale."
     ),
     "heavy-ratios": (
         "Off-policy, some state's importance weights are so uneven that its updates are worth "
@@ -75,7 +75,7 @@ CODES = {
     "unstable": "With features, the mean update pushes the weights away from its fixed point.",
     "features-too-coarse": "No weights give the true values. No alarm.",
     "endless-episode": "An episode never ended, so the run was stopped.",
-    "no-exact-reference": ("No model is known, or the learner has no known fixed point. No alarm."),
+    "no-exact-reference": "No model is known, or the learner has no known fixed point. No alarm.",
     "not-markov": (
         "The observation is not the whole state: what follows it also depends on the past. Bins "
         "of a continuous observation get it too, with no alarm."
@@ -252,6 +252,11 @@ def roughly(count: float) -> str:
 def rounded(count: float) -> int:
     """Return a positive count to two digits."""
     return max(1, int(round(count, 1 - int(math.log10(count)))))
+
+
+def capital(text: str) -> str:
+    """Return the text as the start of a sentence."""
+    return text[0].upper() + text[1:]
 
 
 def counted(count: int, noun: str) -> str:

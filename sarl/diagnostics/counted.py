@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from sarl.diagnostics.claims import counted, figure
-from sarl.diagnostics.dynamics import MAX_SOLVED, ROUNDING, ExpectedUpdate
-from sarl.diagnostics.evidence import GOOD, Evidence, loss_of, mean_noise
+from sarl.diagnostics.dynamics import MAX_SOLVED, ROUNDING, ExpectedUpdate, inverse_of
+from sarl.diagnostics.estimate import FEW_SAMPLES, FEW_SHARE, NO_REWARD, mean_noise
+from sarl.diagnostics.evidence import GOOD, Evidence, loss_of
 from sarl.support.errors import InputError
 from sarl.training.data import RunData
-from sarl.training.trials import counted_model, counted_starts
+from sarl.training.simulation import counted_model, counted_starts
 
 ENOUGH = 30
 """Samples for a normal approximation."""
 
 _Z = 1.959964
-_FEW, _FEW_SHARE = 10, 0.1  # samples of a cell, and the share of cells that may have fewer
 _DRAWS = 64  # of the bootstrap, each used with both signs
 _GAME = "in a game each player's max errs its own way, and no interval here allows for that"
 _MOST_CUT = 0.1  # the share of episodes cut short, past which several starts cannot be counted
@@ -46,11 +46,7 @@ def _chain_of(backup: ExpectedUpdate, weights: np.ndarray) -> _CountedChain | st
     if (size := len(backup.states)) > MAX_SOLVED:
         return f"there are {size:,} states, and the limit is {MAX_SOLVED:,}"
     policy = csr_array((weights, (backup.state_of, np.arange(len(weights)))))
-    try:
-        inverse = np.linalg.inv(np.eye(size) - (policy @ backup.onward).toarray())
-    except np.linalg.LinAlgError:
-        inverse = np.full((1, 1), np.inf)
-    if not np.abs(inverse).max() < 1e10:
+    if (inverse := inverse_of(np.eye(size) - (policy @ backup.onward).toarray())) is None:
         return "at γ = 1 the policy never ends in the counted model"
     V = inverse @ (policy @ backup.reward)
     return _CountedChain(backup, weights, inverse, V, backup.variance(V[backup.state_of]))
@@ -79,9 +75,9 @@ def counted_intervals(evidence: Evidence, level: float, z: float) -> CountedInte
     if evidence.run.problem.is_game:
         return _GAME
     if (target := evidence.target) is None or (backup := evidence.backup) is None:
-        return evidence.no_target or "the model is too large"
+        return evidence.no_target
     if not (backup.reward.any() or backup.variance(0 * backup.reward).any()):
-        return "no reward has been seen, and a rare one cannot be ruled out"
+        return NO_REWARD
     Q, n, state = evidence.at_cells(target.table), evidence.samples, backup.state_of
     soft = not np.allclose(backup.expected(Q), Q, rtol=0, atol=1e2 * ROUNDING * evidence.scale)
     greed = 1 - (evidence.learner.behaviour.theory.epsilon or 0.0) * soft
@@ -127,8 +123,8 @@ def _unexplored(evidence: Evidence, backup: ExpectedUpdate) -> str | None:
     """Say so if much of the task is hardly known: it may lead to rewards beyond any seen so far."""
     n, cells = evidence.samples, int(evidence.run.reachable.sum())
     # Where so many cells have never varied, one sample of the others tells all.
-    needed = 1 if backup.deterministic and np.count_nonzero(n >= ENOUGH) >= ENOUGH else _FEW
-    if (few := cells - np.count_nonzero(n >= needed)) < _FEW_SHARE * cells:
+    needed = 1 if backup.deterministic and np.count_nonzero(n >= ENOUGH) >= ENOUGH else FEW_SAMPLES
+    if (few := cells - np.count_nonzero(n >= needed)) < FEW_SHARE * cells:
         return None
     return (
         f"the value rests on starved cells: {few:,} of {cells:,} have fewer than "
@@ -210,9 +206,9 @@ def policy_value_of(evidence: Evidence) -> PolicyValue | str:
         return _GAME
     run, backup = evidence.run, evidence.backup
     if backup is None or evidence.target is None:
-        return evidence.no_target or "the model is too large"
+        return evidence.no_target
     if not evidence.performance.saw_reward:
-        return "no reward has been seen, and a rare one cannot be ruled out"
+        return NO_REWARD
     if not (starts := _starts(run)[backup.states]).any():
         return "too many episodes were cut short to tell where they start"
     start, n = starts / starts.sum(), evidence.samples

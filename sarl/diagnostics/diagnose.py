@@ -12,6 +12,7 @@ from sarl.diagnostics.claims import Finding
 from sarl.diagnostics.conditions import conditions_of, slow_step_findings
 from sarl.diagnostics.counted import PolicyValue, policy_value_of
 from sarl.diagnostics.diagnosis import Diagnosis
+from sarl.diagnostics.diffusion import Diffusion, diffusion_of
 from sarl.diagnostics.evidence import BUDGET, GOOD, Evidence
 from sarl.diagnostics.features import diagnosis_with_features
 from sarl.diagnostics.findings import (
@@ -29,13 +30,13 @@ from sarl.diagnostics.findings import (
 )
 from sarl.diagnostics.forecast import Convergence, Status
 from sarl.diagnostics.policy import judgement_of, objective_findings, policy_claims
-from sarl.diagnostics.rates import Diffusion, diffusion_of, rate_of
+from sarl.diagnostics.rates import rate_of
 from sarl.diagnostics.verdict import diverged_summary, summary_of
 from sarl.sa.result import Result
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
 from sarl.training.run import Run, data_of
-from sarl.training.trials import Trial
+from sarl.training.simulation import SimulatedRun
 
 _ASTRAY = ("unbounded-values", "wrong-fixed-point")
 _SMALL_STEP, _STABLE_FOR = "1/(99+n)^0.7", 0.1  # of the budget
@@ -56,8 +57,8 @@ def diagnose(
         run: what `sarl.train` or a method of `sarl.sa` returned.
         tolerance: the ‖Δ‖∞ that counts as converged, by default 1% of the largest value that a good
             policy meets. The steps needed are forecast for it, or else for half the present error.
-        budget: the most steps that a Run's trials may take in all. The default is about a second's
-            worth; a step that is dearer than compiled Q-learning's counts as several. With 0
+        budget: the most steps that may be simulated in all. The default is about a second's
+            worth; a step that is slower than compiled Q-learning's counts as several. With 0
             nothing is tried or played, and forecasts come from the run's own slope. Where the max
             is biased, finding the standard error may take 2.5 times as many again.
 
@@ -178,7 +179,7 @@ def _predictions(evidence: Evidence, error: float) -> tuple[Diffusion | None, As
     if isinstance(diffusion, str):
         evidence.leave_out("predicted rates", diffusion)
     if isinstance(limits, str):
-        evidence.leave_out("variances and least gains", limits)
+        evidence.leave_out("variances and least step-size constants", limits)
     return (
         diffusion if isinstance(diffusion, Diffusion) else None,
         limits if isinstance(limits, Asymptotics) else None,
@@ -209,9 +210,9 @@ def _stabilising(evidence: Evidence) -> tuple[Advice, ...]:
         return ()
     if run.model is not None and evidence.budget:
         try:
-            trial = Trial(run, run.model, 0, run.learner.replace(step_size=_SMALL_STEP))
-            steps = int(_STABLE_FOR * evidence.budget / trial.cost)
-            table = trial.table_at(steps)
+            smaller = SimulatedRun(run, run.model, 0, run.learner.replace(step_size=_SMALL_STEP))
+            steps = int(_STABLE_FOR * evidence.budget / smaller.cost)
+            table = smaller.table_at(steps)
             if table is None or np.abs(evidence.at_cells(table)).max() > evidence.ceiling:
                 return ()
             why = f"smaller steps kept it stable for {steps:,} steps (tried in simulation)"

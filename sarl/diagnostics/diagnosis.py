@@ -8,7 +8,7 @@ from sarl.diagnostics.advice import Advice
 from sarl.diagnostics.asymptotics import Asymptotics
 from sarl.diagnostics.claims import Claim, Condition, Finding
 from sarl.diagnostics.counted import PolicyValue
-from sarl.diagnostics.evidence import Estimate
+from sarl.diagnostics.estimate import Estimate
 from sarl.diagnostics.forecast import Status
 from sarl.diagnostics.rates import Rate
 from sarl.diagnostics.verdict import Summary
@@ -75,8 +75,7 @@ class Diagnosis:
     def __str__(self) -> str:
         lines = [self.verdict]
         for heading, entries in self.sections().items():
-            if entries:
-                lines += ["", heading, *map(_bullet, entries)]
+            lines += ["", heading, *map(_bullet, entries)]
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -84,9 +83,8 @@ class Diagnosis:
     def _repr_html_(self) -> str:
         parts = [f"<p><strong>{escape(self.verdict)}</strong></p>"]
         for heading, entries in self.sections().items():
-            if entries:
-                items = "".join(f"<li>{escape(entry)}</li>" for entry in entries)
-                parts.append(f"<h4>{escape(heading)}</h4><ul>{items}</ul>")
+            items = "".join(f"<li>{escape(entry)}</li>" for entry in entries)
+            parts.append(f"<h4>{escape(heading)}</h4><ul>{items}</ul>")
         return "".join(parts)
 
 

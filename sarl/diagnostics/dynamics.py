@@ -54,6 +54,11 @@ class ExpectedUpdate:
         self.onward = csr_array((self.chance * self._discount, (self.row, self.after)), shape)
         """γ·P(s′ | x), from cells to states; negative where the turn of a game passes."""
 
+    @cached_property
+    def read(self) -> np.ndarray:
+        """Whether some target reads each state's value."""
+        return np.asarray(abs(self.onward).sum(axis=0)).ravel() > 0
+
     def best(self, Q: np.ndarray) -> np.ndarray:
         """Return each state's greatest value, for one table or for a column of each."""
         return Q[self._members].max(axis=0)
@@ -90,7 +95,7 @@ class ExpectedUpdate:
             return -np.inf, np.inf
         with np.errstate(divide="ignore", invalid="ignore"):
             totals = np.append(self._paid / (1 - np.abs(self._discount)), start)
-        if (self._discount < 0).any():  # each player's gain is the other's loss
+        if (self._discount < 0).any():  # what one player wins, the other loses
             totals = np.append(totals, -totals)
         return float(np.nanmin(totals)), float(np.nanmax(totals))
 
@@ -121,8 +126,7 @@ class Linearisation:
     def rivals(self) -> np.ndarray:
         """The cells that tie with the greedy one, in states whose value some target reads."""
         backup = self.backup
-        read = np.asarray(abs(backup.onward).sum(axis=0)).ravel() > 0
-        tied = self.best_cells & read[backup.state_of]
+        tied = self.best_cells & backup.read[backup.state_of]
         tied[self.greedy] = False
         return np.flatnonzero(tied)
 
@@ -167,12 +171,13 @@ class Linearisation:
         """Why M cannot be inverted, if it cannot."""
         if len(self.greedy) > MAX_SOLVED:
             return f"there are {len(self.greedy):,} states, and the limit is {MAX_SOLVED:,}"
-        if not np.abs(self._inverse).max() < 1e10:
+        if self._inverse is None:
             return "at γ = 1 a greedy policy never ends, so nothing pulls its values back"
         return None
 
     def carried(self, of_states: np.ndarray) -> np.ndarray:
         """Return how far the cells' values move if each state's is pushed so far."""
+        assert self._inverse is not None
         return self.backup.onward @ (self._inverse @ of_states)
 
     def solve(self, pushes: np.ndarray) -> np.ndarray:
@@ -194,11 +199,17 @@ class Linearisation:
         return np.eye(len(self.greedy)) - self._feedback.toarray()
 
     @cached_property
-    def _inverse(self) -> np.ndarray:
-        try:
-            return np.linalg.inv(self._of_states())
-        except np.linalg.LinAlgError:
-            return np.full((1, 1), np.inf)
+    def _inverse(self) -> np.ndarray | None:
+        return inverse_of(self._of_states())
+
+
+def inverse_of(matrix: np.ndarray) -> np.ndarray | None:
+    """Return the inverse of I − γP, or None where the chain never ends."""
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if np.abs(inverse).max() < 1e10 else None
 
 
 def _places(members: np.ndarray, size: int) -> np.ndarray:

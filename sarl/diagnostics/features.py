@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sarl.diagnostics.advice import Advice
-from sarl.diagnostics.claims import Basis, Claim, Condition, Finding, Premise
+from sarl.diagnostics.claims import Basis, Claim, Condition, Finding, Premise, capital
 from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.diagnostics.evidence import Evidence
 from sarl.diagnostics.findings import ending_findings, ratio_findings
@@ -40,7 +40,7 @@ class FeatureEvidence(Evidence):
 
     def __init__(self, run: RunData, budget: int) -> None:
         if run.features is not None and run.learner.predicts:
-            # Trials then need neither the user's function nor the observations.
+            # Simulations then need neither the user's function nor the observations.
             run = replace(run, learner=run.learner.replace(features=run.features))
         super().__init__(run, budget=budget)
         self.covered, self.exact = False, self.equation is not None
@@ -416,4 +416,4 @@ def _action(
         text = "train longer, and see whether the values still move"
     else:
         text = "train longer and see whether the return still rises, or try finer features"
-    return Claim("remedy", f"{text[0].upper()}{text[1:]} (not tried).", "unknown")
+    return Claim("remedy", f"{capital(text)} (not tried).", "unknown")

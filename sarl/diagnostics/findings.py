@@ -31,7 +31,8 @@ from sarl.diagnostics.conditions import (
     too_short,
 )
 from sarl.diagnostics.counted import PolicyValue
-from sarl.diagnostics.evidence import ALWAYS, Estimate, Evidence, chance_to_end
+from sarl.diagnostics.estimate import Estimate
+from sarl.diagnostics.evidence import ALWAYS, Evidence, chance_to_end
 from sarl.diagnostics.forecast import LONGER, Forecast, Status
 from sarl.diagnostics.rates import Rate, harmonic_pull
 from sarl.extend.agent import Transition
@@ -288,9 +289,13 @@ def speed_findings(
         yield Finding(
             "slow-rate",
             f"under {{schedule}} the slowest part of the error falls only as t^{signed(-pull)}, "
-            f"where t^−0.5 is possible; use g/(g−1+{schedule.count}) with g above {{gain}}",
+            f"where t^−0.5 is possible; use a/(a−1+{schedule.count}) with a above {{constant}}",
             "predicted",
-            numbers={"schedule": schedule, "power": pull, "gain": schedule.tail.gain / 2 / pull},
+            numbers={
+                "schedule": schedule,
+                "power": pull,
+                "constant": schedule.tail.gain / 2 / pull,
+            },
         )
         return
     if status != "stalled" or forecast.error < _LARGE_ERROR * evidence.scale:
@@ -298,7 +303,7 @@ def speed_findings(
     at_floor = (
         steps_stay_level(evidence) and evidence.noisy is not False and rate.dominant != "transient"
     )
-    if not at_floor and not _held_up(evidence):
+    if not at_floor and not (_stalled(evidence) or worst_is_starved(evidence)):
         fix = "change the step size or ε"
         if "class" in evidence.learner.describe():
             fix = f"check that your rule tends to its fixed_point, or {fix}"
@@ -314,13 +319,10 @@ def speed_findings(
         )
 
 
-def _held_up(evidence: Evidence) -> bool:
-    """Return whether the largest error is explained already, by stalled steps or a starved cell."""
-    if _stalled(evidence):
-        return True
-    return evidence.errors is not None and evidence.cells[evidence.errors.argmax()] in starved(
-        evidence
-    )
+def worst_is_starved(evidence: Evidence) -> bool:
+    """Return whether the largest error is that of a starved cell."""
+    errors = evidence.errors
+    return errors is not None and evidence.cells[errors.argmax()] in starved(evidence)
 
 
 def reference_findings(evidence: Evidence, estimate: Estimate | None) -> Iterator[Finding]:
@@ -460,9 +462,8 @@ def _max_is_biased(evidence: Evidence, exact: np.ndarray, error: float) -> bool:
     """Return whether some target is a max over close actions, and the excess is no passing luck."""
     if (backup := evidence.backup) is None:
         return False
-    read = np.asarray(abs(backup.onward).sum(axis=0)).ravel() > 0
     close = backup.best(exact)[backup.state_of] - exact <= 2 * error
-    if not (read & (np.bincount(backup.state_of, close) > 1)).any():
+    if not (backup.read & (np.bincount(backup.state_of, close) > 1)).any():
         return False
     history = evidence.history
     if history is None or history.values is None:
@@ -471,7 +472,7 @@ def _max_is_biased(evidence: Evidence, exact: np.ndarray, error: float) -> bool:
 
 
 def circles_until(evidence: Evidence, forecast: Forecast | None) -> int | None:
-    """Return the step to which trials went, if a policy that never ends was not mended by them."""
+    """Return the step that was simulated, if a policy that never ends was not mended by then."""
     if (evidence.never_ends or 0) <= ALWAYS or forecast is None or evidence.run.model is None:
         return None
     if forecast.steps[-1] < 2 * evidence.run.steps or not forecast.policies[-1]:
@@ -518,7 +519,7 @@ def policy_findings(
 
 _BUDGETS = 2.5  # so that a million steps of roulette's 171 actions get the fewest seeds
 _FEWEST, _MOST = 5, 10  # seeds
-_FIRST = 100  # of the trials' numbers, past those that forecasts and advice use
+_FIRST = 100  # of the simulated runs' numbers, past those that forecasts and advice use
 
 
 def under_max_bias(
@@ -527,7 +528,7 @@ def under_max_bias(
     findings: tuple[Finding, ...],
     forecast: Forecast | None,
 ) -> Asymptotics | None:
-    """Return the limits, with the spread at this budget found by trial if the max is biased.
+    """Return the limits, with the spread at this budget simulated if the max is biased.
 
     The theory takes the best action for known. Until it is, the winners' noise feeds back too.
     """
@@ -559,8 +560,8 @@ def _errors_of_other_seeds(evidence: Evidence, forecast: Forecast | None) -> np.
     ) < _FEWEST:
         return None
     with suppress(InputError):
-        trials = (simulation.trial(_FIRST + i, evidence.learner) for i in range(seeds))
-        tables = [trial.table_at(evidence.run.steps) for trial in trials]
+        runs = (simulation.start(_FIRST + i, evidence.learner) for i in range(seeds))
+        tables = [run.table_at(evidence.run.steps) for run in runs]
         whole = [evidence.at_cells(table) for table in tables if table is not None]
         if len(whole) == seeds:
             return np.array(whole) - evidence.at_cells(evidence.target.table)

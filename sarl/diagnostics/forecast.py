@@ -8,39 +8,33 @@ import numpy as np
 
 from sarl.diagnostics.conditions import conditions_of, steps_stay_level, tail_of
 from sarl.diagnostics.dynamics import FEWEST, ROUNDING, fit_slope, slope_window
-from sarl.diagnostics.evidence import (
-    BUDGET,
-    Estimate,
-    Evidence,
-    error_history,
-    estimate_of,
-    loss_of,
-)
+from sarl.diagnostics.estimate import Estimate, error_history, estimate_of
+from sarl.diagnostics.evidence import BUDGET, Evidence, loss_of
 from sarl.diagnostics.policy import Regret, regret_of
 from sarl.extend.parts import Learner
 from sarl.mdp.model import MDP
 from sarl.support.errors import InputError
 from sarl.training.data import RunData
 from sarl.training.session import room_for
-from sarl.training.trials import Trial, counted_model
+from sarl.training.simulation import SimulatedRun, counted_model
 
 FOR_FORECASTS, FOR_ADVICE = 0.6, 0.4
 """The shares of the budget."""
 
 
-class TrialScore(NamedTuple):
+class Score(NamedTuple):
     """‖Δ‖∞ and the policy's loss, which is 0 where there is none to speak of."""
 
     error: float
     loss: float
 
 
-class TrialRunner:
-    """Starts trials, and scores their tables against the run's own fixed point."""
+class SimulatedRuns:
+    """Starts simulated runs, and scores their tables against the run's own fixed point."""
 
     def __init__(self, evidence: Evidence, model: MDP) -> None:
         self._evidence, self._model = evidence, model
-        self.first = Trial(evidence.run, model, 0)
+        self.first = SimulatedRun(evidence.run, model, 0)
         """The run itself, ready to be carried on."""
         if self.first.exact is None:
             raise InputError("the learner has no known fixed point in the model")
@@ -50,11 +44,11 @@ class TrialRunner:
         place = "a simulation of the steps seen" if evidence.empirical else "simulation"
         self.label = f"tried in {place}"
 
-    def trial(
+    def start(
         self, number: int, learner: Learner | None = None, sampling: str | None = None
-    ) -> Trial:
+    ) -> SimulatedRun:
         """Return the run carried on with other seeds, or with a ``learner`` a fresh one."""
-        return Trial(self._evidence.run, self._model, number, learner, sampling)
+        return SimulatedRun(self._evidence.run, self._model, number, learner, sampling)
 
     def error(self, table: np.ndarray | None) -> float:
         """Return ‖Δ‖∞, or ∞ for a table that blew up."""
@@ -73,13 +67,13 @@ class TrialRunner:
             self._losses[key] = loss_of(self._model, self._evidence.learner, whole) or 0.0
         return self._losses[key]
 
-    def score(self, table: np.ndarray | None) -> TrialScore:
+    def score(self, table: np.ndarray | None) -> Score:
         """Return both."""
         loss = math.inf if table is None else self.loss(table.argmax(axis=1))
-        return TrialScore(self.error(table), loss)
+        return Score(self.error(table), loss)
 
 
-def _simulation_of(evidence: Evidence) -> TrialRunner | str:
+def _simulation_of(evidence: Evidence) -> SimulatedRuns | str:
     """Return the simulation of a run whose error is known or estimated, or why it has none."""
     run = evidence.run
     if not evidence.budget:
@@ -91,7 +85,7 @@ def _simulation_of(evidence: Evidence) -> TrialRunner | str:
     if run.sampling == "exploring-starts" and not run.problem.obeys:
         return "a model cannot copy exploring starts that choose only the first action"
     try:
-        return TrialRunner(evidence, run.model or counted_model(run, room_for(run.problem)))
+        return SimulatedRuns(evidence, run.model or counted_model(run, room_for(run.problem)))
     except InputError as error:
         return str(error).partition(";")[0]
 
@@ -121,7 +115,7 @@ class StepsNeeded(NamedTuple):
 
 
 class Forecast:
-    """Trials go only as far as a question needs. Their errors are geometric means over seeds."""
+    """Simulates only as far as a question needs. Errors are geometric means over seeds."""
 
     def __init__(self, evidence: Evidence, estimate: Estimate | None) -> None:
         self._evidence, self._estimate = evidence, estimate
@@ -138,10 +132,10 @@ class Forecast:
         """Of the status."""
 
     @cached_property
-    def simulation(self) -> TrialRunner | None:
+    def simulation(self) -> SimulatedRuns | None:
         """Where the learner is tried, if it can be."""
         if isinstance(simulation := _simulation_of(self._evidence), str):
-            self._evidence.leave_out("trials of forecasts and advice", simulation)
+            self._evidence.leave_out("simulations of forecasts and advice", simulation)
             return None
         return simulation
 
@@ -288,7 +282,7 @@ class Forecast:
 
     @property
     def least(self) -> float:
-        """The smallest error lately, or in the trials so far."""
+        """The smallest error lately, or in the simulations so far."""
         return float(np.append(self._path(len(self.steps) - 1), self._past[1][-5:]).min())
 
     def _crossing(self, look: int, wanted: float) -> StepsNeeded:
@@ -336,20 +330,22 @@ class Forecast:
         return seeds, now + budget / seeds
 
     @cached_property
-    def _trials(self) -> list[Trial]:
+    def _runs(self) -> list[SimulatedRun]:
         assert self.simulation is not None
-        return [self.simulation.first, *map(self.simulation.trial, range(1, self._allowed[0]))]
+        return [self.simulation.first, *map(self.simulation.start, range(1, self._allowed[0]))]
 
     def _reaches(self, look: int) -> bool:
-        """Carry the trials on to this look, if the budget allows."""
+        """Carry the simulations on to this look, if the budget allows."""
         while len(self.steps) <= look and not self._over:
             step = math.ceil(self.steps[0] * LONGER ** (len(self.steps) / _LOOKS))
             if step > self._allowed[1] or self.simulation is None:
                 return False
             try:
-                tables = [trial.table_at(step) for trial in self._trials]
+                tables = [run.table_at(step) for run in self._runs]
             except Exception as error:  # a user's code may fail on a step that the run never took
-                self._evidence.leave_out("the rest of the trials", f"they failed with {error!r}")
+                self._evidence.leave_out(
+                    "the rest of the simulations", f"they failed with {error!r}"
+                )
                 self._over = True
                 break
             self.steps.append(step)

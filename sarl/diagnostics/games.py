@@ -14,7 +14,7 @@ def exploitability_of(evidence: Evidence) -> float | None:
 
 
 def is_sound(evidence: Evidence) -> bool:
-    """Return whether a best reply gains at most 1% of the largest value met in best play."""
+    """Return whether a best reply wins at most 1% of the largest value met in best play."""
     value, game = exploitability_of(evidence), evidence.run.true_model
     if value is None or game is None or evidence.loss is None:
         return False

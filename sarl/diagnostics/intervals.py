@@ -18,7 +18,7 @@ from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
 from sarl.training.data import RunData
 from sarl.training.run import Run, data_of
-from sarl.training.trials import with_counts
+from sarl.training.simulation import with_counts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,7 @@ def intervals(
 
     with M = I − γP, the targets' variances Γ and the counts n all from the counted transitions.
     The matrix is the limit for a plain average (Li, Yang, Liang, Zhang and Jordan 2023), and c is
-    the average's gain, or 1 for "counted". Random scaling (Lee, Liao, Seo and Shin 2022) gives
+    the average's constant, or 1 for "counted". Random scaling (Lee, Liao, Seo and Shin 2022) gives
 
         Q̄ₙ ± 6.747·√(Σₖ k²·(Q̄ₖ − Q̄ₙ)²/n³)
 

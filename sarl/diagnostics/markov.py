@@ -27,7 +27,7 @@ from sarl.support.streams import GlobalStreams
 from sarl.training.acting import row_of
 from sarl.training.data import RunData
 from sarl.training.rollout import LONGEST
-from sarl.training.trials import counted_starts
+from sarl.training.simulation import counted_starts
 
 _SURPRISE = math.log(1e5)  # each comparison gives a false alarm about once in so many runs
 _LOOKS = 20  # allows for counts that the outcomes themselves decide

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from sarl.core.schedules.base import Schedule
 from sarl.core.schedules.fixed import PerState
-from sarl.diagnostics.claims import Condition, Finding
+from sarl.diagnostics.claims import Condition, Finding, capital
 from sarl.diagnostics.conditions import NOT_SEPARATE, SEPARATE, separation
 from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.sa.paths import log_slope
@@ -25,7 +25,7 @@ _MANY_RUNS = 50
 
 
 def diagnose_approximation(result: Result) -> Diagnosis:
-    """Report what is proved of the gains, and what the runs themselves show.
+    """Report what is proved of the step sizes, and what the runs themselves show.
 
     >>> import sarl
     >>> result = sarl.sa.robbins_monro(lambda x, rng: x + rng.normal(), 9.0, step_size="0.5/n^2")
@@ -51,7 +51,7 @@ def diagnose_approximation(result: Result) -> Diagnosis:
     if not alarms and kept and "beta" not in result.recording.fields:
         summary += _caveat(result, len(kept))
     verdict = f"{result.method}, {runs}{result.recording.plan.steps:,} steps: {summary}"
-    return Diagnosis(verdict[0].upper() + verdict[1:], tuple(findings), conditions)
+    return Diagnosis(capital(verdict), tuple(findings), conditions)
 
 
 def _self_tuning(result: Result) -> bool:
@@ -109,7 +109,7 @@ def _failures(result: Result, conditions: tuple[Condition, ...]) -> Iterator[Fin
         ),
         _COUPLED: (
             "bias-not-summable",
-            "Spall's standard gains fail it too: while c → 0 and x stays bounded, no harm follows",
+            "Spall's standard steps fail it too: while c → 0 and x stays bounded, no harm follows",
             False,
         ),
     }

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from sarl.diagnostics.counted import ENOUGH
-from sarl.diagnostics.evidence import Estimate, Evidence, estimate_of
+from sarl.diagnostics.estimate import Estimate, estimate_of
+from sarl.diagnostics.evidence import Evidence
 from sarl.diagnostics.intervals import intervals_of
 from sarl.support import checks
 from sarl.support.errors import InputError
@@ -45,12 +46,10 @@ class Tolerance:
         if run.exact is not None:
             return bool(run.checkpoints[-1]["delta_max"] <= self.value)
         if run.learner.has_features:
-            why: str | None = "these features have no known limit"
-            raise InputError(f"no tolerance can be judged: {why}; drop it, and give steps")
+            raise _refusal("these features have no known limit")
         evidence = Evidence(run, budget=0)
         if run.model is not None or evidence.binned:
-            why = evidence.no_target if evidence.binned else run.reason
-            raise InputError(f"no tolerance can be judged: {why}; drop it, and give steps")
+            raise _refusal(evidence.no_target if evidence.binned else run.reason)
         if run.steps < _FIRST_JUDGED:
             return False
         estimate = estimate_of(evidence)
@@ -65,3 +64,7 @@ class Tolerance:
             if (found.high - found.low > 2 * self.value).any():
                 return False
         return Evidence(run).misfit is None  # last, as it plays a copy of the environment
+
+
+def _refusal(why: str | None) -> InputError:
+    return InputError(f"no tolerance can be judged: {why}; drop it, and give steps")

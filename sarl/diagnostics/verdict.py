@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sarl.diagnostics.advice import Advice, AdviceSearch
-from sarl.diagnostics.claims import Basis, Claim, Condition, Finding
+from sarl.diagnostics.claims import Basis, Claim, Condition, Finding, capital
 from sarl.diagnostics.conditions import SQUARES, SUM, VISITS, steps_stay_level
 from sarl.diagnostics.counted import PolicyValue
 from sarl.diagnostics.deadline import hidden_deadline
 from sarl.diagnostics.evidence import GOOD, Evidence
-from sarl.diagnostics.findings import large_steps_harmless, slow_pull, starved
+from sarl.diagnostics.findings import large_steps_harmless, slow_pull, worst_is_starved
 from sarl.diagnostics.forecast import CLOSE, LONGER, Convergence
 from sarl.diagnostics.games import discount_misleads
 from sarl.diagnostics.policy import Judgement
@@ -135,7 +135,7 @@ def summary_of(
         objective = next(
             (f for f in findings if f.code in ("gamma-too-small", "time-limit-matters")), None
         )
-        # What the trials found useless is not advised after all.
+        # What the simulations found useless is not advised after all.
         in_vain = search.searched and not (first and first.code in _NO_SETTING)
         action = _of_policy(convergence, judgement, value, objective) or _of_table(
             convergence, first, in_vain
@@ -168,7 +168,7 @@ def diverged_summary(findings: Sequence[Finding], advice: Advice | None) -> Summ
     """Return the summary of a run that blew up. The first finding says so."""
     fact, cause = findings[0].message.rpartition("; ")[0], ""
     if len(findings) > 1 and findings[1].code in ("steps-overshoot", "heavy-ratios"):
-        cause = f" {_capital(_CAUSES[findings[1].code])}."
+        cause = f" {capital(_CAUSES[findings[1].code])}."
     text = f"Diverged: {fact}, so the table means nothing.{cause}"
     action = f"Train again: {advice.why}." if advice else "Check the rule, and the rewards' size."
     return Summary(
@@ -180,13 +180,9 @@ def _explains(evidence: Evidence, code: str) -> bool:
     """Return whether a fault may be named as the cause of the largest error."""
     if code == "slow-rate":
         return slow_pull(evidence) is not None
-    if code == "starved-cells" and evidence.exact and evidence.errors is not None:
-        return evidence.cells[evidence.errors.argmax()] in starved(evidence)
+    if code == "starved-cells" and evidence.exact:
+        return worst_is_starved(evidence)
     return True
-
-
-def _capital(text: str) -> str:
-    return text[0].upper() + text[1:]
 
 
 def _by_regret(convergence: Convergence) -> Claim:
@@ -230,7 +226,7 @@ def _table(convergence: Convergence, fault: Finding | None) -> Claim:
     else:
         fact = "the values that this learner should reach are not known"
     fact += ", against the log's empirical model" * (evidence.replayed and evidence.exact)
-    cause = cause and f" {f'But {cause}' if status == 'converging' else _capital(cause)}."
+    cause = cause and f" {f'But {cause}' if status == 'converging' else capital(cause)}."
     if status == "unknown" or (status == "converged" and evidence.exact):
         basis = "unknown" if status == "unknown" else "measured"
     return Claim("status", f"{word}: {fact}.{cause}", basis, numbers=numbers)  # type: ignore[arg-type]
@@ -344,12 +340,12 @@ def _advised(
     elif _seems_sound(convergence, value):
         action = f"The steps seen show no better policy. For a more exact table, {action}"
     numbers = {"why": advice.why, "error": advice.error, "loss": advice.loss}
-    return Claim("advice", f"{_capital(action)}. Then {{why}}.", "predicted", numbers=numbers)
+    return Claim("advice", f"{capital(action)}. Then {{why}}.", "predicted", numbers=numbers)
 
 
 def _remedy(finding: Finding) -> Claim:
     return Claim(
-        "remedy", f"{_capital(finding.message.rpartition('; ')[2])} (not tried).", "unknown"
+        "remedy", f"{capital(finding.message.rpartition('; ')[2])} (not tried).", "unknown"
     )
 
 

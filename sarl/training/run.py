@@ -242,7 +242,7 @@ class Run:
         saving.save(self._data, path)
 
     def _counted_model(self) -> MDP:
-        from sarl.training.trials import counted_model
+        from sarl.training.simulation import counted_model
 
         return counted_model(self._data)
 

@@ -58,7 +58,7 @@ def diagnosed(env, learner, steps=20_000, **options):
     return sarl.diagnose(sarl.train(env, learner, steps, **options), budget=0)
 
 
-def with_trials(env, learner=None, steps=STEPS, **options):
+def with_simulation(env, learner=None, steps=STEPS, **options):
     if env == SLIPPERY:
         make(SLIPPERY)  # an older Gymnasium has none, and then this skips
     run = sarl.train(env, learner, steps, **options)

@@ -15,7 +15,7 @@ from diagnostics.examples import (
     error,
     hidden,
     uniform,
-    with_trials,
+    with_simulation,
 )
 from sarl.extend import Control, kernel, settings
 
@@ -57,7 +57,7 @@ def test_the_users_environment_is_not_stepped():
 
 
 def test_advice_does_not_harm_the_policy():
-    run, diagnosis = with_trials(SLIPPERY, sarl.QLearning(**PLAIN))
+    run, diagnosis = with_simulation(SLIPPERY, sarl.QLearning(**PLAIN))
     (advice,) = diagnosis.advice
     options = {"steps": STEPS, **advice.options}
     again = sarl.train(SLIPPERY, advice.apply(run.learner), seed=1, **options)
@@ -65,7 +65,7 @@ def test_advice_does_not_harm_the_policy():
 
 
 def test_advice_is_checked_at_the_length_that_it_trains_for():
-    # The budget allows trials of 5,000 steps to choose by, and of 20,000 to check.
+    # The budget allows runs of 5,000 steps to choose by, and of 20,000 to check.
     run = sarl.train(dense(), uniform(step_size="1/n^2"), 50_000)
     (advice,) = sarl.diagnose(run, budget=400_000).advice
     assert advice.options["steps"] < run.steps

@@ -16,7 +16,7 @@ from diagnostics.examples import (
     loop,
     one_state,
     uniform,
-    with_trials,
+    with_simulation,
 )
 from sarl.extend.agent import AVERAGE_GAIN as C
 from sarl.training.run import data_of
@@ -92,7 +92,9 @@ def test_predicted_variances_match_those_over_seeds(average):
 
 
 def test_limits_are_not_put_on_a_run_that_is_far_from_them():
-    run, diagnosis = with_trials(sarl.derive(Inventory()), sarl.QLearning(**PLAIN), steps=50_000)
+    run, diagnosis = with_simulation(
+        sarl.derive(Inventory()), sarl.QLearning(**PLAIN), steps=50_000
+    )
     assert diagnosis.rate.transient > error(run)
     assert (
         np.nanmax(diagnosis.limits.variance_now) < np.nanmax(diagnosis.limits.efficiency) / 50_000

@@ -22,7 +22,7 @@ from diagnostics.examples import (
     numbers,
     one_state,
     uniform,
-    with_trials,
+    with_simulation,
     wrapped,
 )
 from sarl.diagnostics.evidence import Evidence
@@ -215,7 +215,7 @@ def test_heavy_ratios(chance, heavy):
 
 
 def test_a_policy_that_training_does_not_bring_to_the_goal():
-    _, diagnosis = with_trials(CLIFF, sarl.SARSA(**PLAIN))
+    _, diagnosis = with_simulation(CLIFF, sarl.SARSA(**PLAIN))
     assert alarms(diagnosis)[0] == "policy-never-ends"
     assert numbers(diagnosis, "circles")["until"] == pytest.approx(6e6)
 
@@ -224,13 +224,15 @@ def test_an_error_that_grows():
     def forgets_the_discount(Q, step, gamma):
         return step.reward + Q[step.next_state].max()
 
-    _, diagnosis = with_trials(dense(), sarl.CustomControl(forgets_the_discount, gamma=0.5), 20_000)
+    _, diagnosis = with_simulation(
+        dense(), sarl.CustomControl(forgets_the_discount, gamma=0.5), 20_000
+    )
     assert diagnosis.status == "diverging"
     assert "error-grows" in alarms(diagnosis)
 
 
 def test_an_undiscounted_policy_that_never_ends():
-    _, diagnosis = with_trials(CLIFF, sarl.QLearning(gamma=1), 300)
+    _, diagnosis = with_simulation(CLIFF, sarl.QLearning(gamma=1), 300)
     assert diagnosis.policy_loss == math.inf
     assert numbers(diagnosis, "circles")["share"] == 1
     assert not re.search(r"\binf\b", str(diagnosis))
@@ -239,7 +241,7 @@ def test_an_undiscounted_policy_that_never_ends():
 
 def test_a_tie_that_spoils_the_policy_of_an_exact_table():
     env = gymnasium.make(LAKE, is_slippery=False)
-    _, diagnosis = with_trials(env, sarl.QLearning(gamma=1, step_size=1))
+    _, diagnosis = with_simulation(env, sarl.QLearning(gamma=1, step_size=1))
     assert (diagnosis.status, alarms(diagnosis)) == ("converged", ["policy-never-ends"])
     assert numbers(diagnosis, "policy-never-ends")["tied"]
     assert claim(diagnosis, "done") is None
@@ -248,7 +250,7 @@ def test_a_tie_that_spoils_the_policy_of_an_exact_table():
 @pytest.mark.parametrize("step_size", ["1/n", "1/n^2", 0.3])
 def test_few_checkpoints_raise_the_same_alarm(step_size):
     learner = uniform(gamma=0.95, step_size=step_size)
-    usual, few = (with_trials(dense(), learner, 10_000, checkpoints=n)[1] for n in (None, 2))
+    usual, few = (with_simulation(dense(), learner, 10_000, checkpoints=n)[1] for n in (None, 2))
     assert alarms(few) == alarms(usual) != []
     assert few.status == usual.status
 

@@ -17,10 +17,10 @@ from diagnostics.examples import (
     error,
     loop,
     uniform,
-    with_trials,
+    with_simulation,
 )
 from sarl.diagnostics.diagnose import status_of
-from sarl.training import trials
+from sarl.training import simulation
 from sarl.training.run import data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -76,12 +76,12 @@ def test_a_rule_with_memory_of_its_own_is_not_called():
 
     diagnosis = sarl.diagnose(sarl.train(dense(), sarl.CustomControl(target, gamma=0.8), 500))
     assert len(calls) == 500
-    assert any(line.startswith("trials of") for line in diagnosis.left_out)
+    assert any(line.startswith("simulations of") for line in diagnosis.left_out)
 
 
 def test_a_replay_counts_what_the_run_would_have():
     runs = [sarl.train(LAKE, uniform(), 3000, count_transitions=own) for own in (False, True)]
-    replayed, counted = (trials.with_counts(data_of(run)).counts[-1].rows for run in runs)
+    replayed, counted = (simulation.with_counts(data_of(run)).counts[-1].rows for run in runs)
     assert np.array_equal(replayed, counted)
 
 
@@ -90,7 +90,7 @@ def test_a_replay_counts_what_the_run_would_have():
     [(CLIFF, CONSTANT, 2.5e6), (SLIPPERY, sarl.SARSA(), 4e6), ("sarl/Gambler-v0", CONSTANT, 2.5e6)],
 )
 def test_the_steps_that_halve_the_error(env, learner, true):
-    _, diagnosis = with_trials(env, learner)
+    _, diagnosis = with_simulation(env, learner)
     assert true / 2 <= diagnosis.rate.steps_to_tolerance <= 2 * true
     assert diagnosis.rate.basis == "tried in simulation"
     assert diagnosis.status == "converging"
@@ -99,25 +99,25 @@ def test_the_steps_that_halve_the_error(env, learner, true):
 
 def test_an_error_that_only_creeps_has_stalled():
     # Thirty times the steps take it from 8.2 to 5.3.
-    _, diagnosis = with_trials(CLIFF, sarl.QLearning(**PLAIN | {"step_size": "1/n"}))
+    _, diagnosis = with_simulation(CLIFF, sarl.QLearning(**PLAIN | {"step_size": "1/n"}))
     assert (diagnosis.status, diagnosis.policy_loss) == ("stalled", 0)
     assert {finding.goal for finding in diagnosis.findings} == {"table"}
 
 
 def test_no_number_for_what_is_too_far_off():
-    _, diagnosis = with_trials("sarl/DynaMaze-v0", CONSTANT)
+    _, diagnosis = with_simulation("sarl/DynaMaze-v0", CONSTANT)
     assert diagnosis.rate.steps_to_tolerance is None
     assert not re.search(r"\de\d", str(diagnosis))
 
 
 def test_an_average_of_a_linear_update_converges_under_a_constant_step():
     learner = sarl.TD0(gamma=0.8, step_size=0.1, average=True)
-    _, diagnosis = with_trials(dense(), learner, 5000, sampling="synchronous")
+    _, diagnosis = with_simulation(dense(), learner, 5000, sampling="synchronous")
     assert diagnosis.status in ("converged", "converging")
     assert (alarms(diagnosis), diagnosis.rate.limit_slope) == ([], -0.5)
 
 
-def test_few_checkpoints_and_no_trials_cannot_tell():
+def test_few_checkpoints_and_no_simulation_cannot_tell():
     run = sarl.train(dense(), uniform(step_size=lambda n: n**-2), 10_000, checkpoints=2)
     diagnosis = sarl.diagnose(run, budget=0)
     assert diagnosis.status == "unknown"
