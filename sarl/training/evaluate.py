@@ -431,7 +431,11 @@ def _best(model: MDP) -> float | None:
                 if model.available.size > _LARGEST_ENDLESS:
                     return None
                 with suppress(average_reward.VaryingGain):
-                    return _best_gain(model)
+                    if (solution := relative_values(model)).error_bound <= 1e-7 * abs(
+                        solution.gain
+                    ):
+                        return solution.gain
+                # A large reward that is paid only on the way may also hide that the gain varies.
                 return average_reward.multichain_gain(model, _best_gain)
             starts = model.start > 0
             return float(model.start[starts] @ optimal_values(model, 1.0).V[starts])
@@ -448,6 +452,8 @@ def _best_gain(model: MDP) -> float:
     gain = policy_return(model, solution.policy)
     if solution.error_bound > (wanted := 1e-7 * max(abs(gain), paid.min(initial=1.0))):
         finer = average_reward.relative_value_iteration(model, tolerance=wanted)
+        if finer.error_bound > 1e3 * wanted:
+            raise InputError("the rewards differ so much in size that rounding hides the best gain")
         gain = max(gain, policy_return(model, finer.policy))
     return gain
 
