@@ -1,24 +1,81 @@
-"""Advice as one whole ``sarl train`` command, ready to paste."""
+"""Advice as one whole command, ready to paste."""
 
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, cast
 
+from sarl.cli.folders import SAVED_RUN
+from sarl.support import user_files
 from sarl.support.shell import joined
 
 if TYPE_CHECKING:
     from sarl.diagnostics.advice import Advice
     from sarl.training.run import Run
 
-TYPED: ContextVar[tuple[str, ...]] = ContextVar("typed", default=())
-"""The command that is running, and the words after it."""
+_OF_ENV = ("env", "env_arg", "bins", "actions", "player", "rewards")
+_OF_CODE = ("learner", "explore", "step_size", "epsilon", "features")
 
 
-def command_for(run: "Run", advice: "Advice", outputs: list[str]) -> str | None:
-    """Return the command, with these ``outputs`` flags; None if the run's own cannot be told."""
+class Typed(NamedTuple):
+    """The command that is running, the words after it, and its flags' values by name."""
+
+    command: str
+    words: list[str]
+    values: Mapping[str, object]
+
+    def flags(self, names: Iterable[str]) -> list[str]:
+        """Return the words that give these flags the values that they have now."""
+        words = []
+        for name in names:
+            value = self.values.get(name)
+            for each in value if isinstance(value, list | tuple) else [value]:
+                words += [] if each is None else [f"--{name.replace('_', '-')}", str(each)]
+        return words
+
+
+TYPED: ContextVar[Typed] = ContextVar("typed")
+
+
+def command_for(run: "Run", advice: "Advice", saved: Path | None, outputs: list[str]) -> str | None:
+    """Return the command, with these ``outputs`` flags; None if the run's own cannot be told.
+
+    More steps are added to the ``saved`` run, which keeps the work done.
+    """
+    typed = TYPED.get()
+    if not advice.only_longer or saved is None or (given := _to_resume(run, typed)) is None:
+        return _train_again(run, advice, typed, outputs)
+    place = saved.parent if saved.name == SAVED_RUN else saved
+    more = ["--steps", str(cast(int, advice.options["steps"]) - run.steps)]
+    given += typed.flags(["tolerance", "evaluate"])
+    if typed.values.get("report") == "" and not any(w.startswith("--report") for w in outputs):
+        given.append("--report")
+    return joined(["sarl", "resume", str(place), *more, *given, *outputs])
+
+
+def _to_resume(run: "Run", typed: Typed) -> list[str] | None:
+    """Return the flags for the user's code, which no file holds; None if they cannot be told."""
+    from sarl.training.run import data_of
+
+    problem = data_of(run).problem
+    saved_whole = problem.sound_recipe is not None or (problem.obeys and problem.env is None)
+    env = [] if saved_whole else typed.flags(_OF_ENV)
+    code = typed.flags(name for name in _OF_CODE if user_files.split(str(typed.values.get(name))))
+    has_code = _names_code(run.learner.describe())
+    in_option = any(user_files.split(word.partition("=")[2]) for word in typed.flags(["option"]))
+    return None if in_option or not (saved_whole or env) or (has_code and not code) else env + code
+
+
+def _names_code(described: Mapping[str, object]) -> bool:
+    """Return whether a part's description names a class or a function of the user's."""
+    inner = (value for value in described.values() if isinstance(value, dict))
+    return bool(described.keys() & {"class", "function"}) or any(map(_names_code, inner))
+
+
+def _train_again(run: "Run", advice: "Advice", typed: Typed, outputs: list[str]) -> str | None:
     from sarl.diagnostics.advice import as_options
 
-    typed = TYPED.get()
-    words = list(typed[1:]) if typed[:1] == ("train",) else _words_of(run)
+    words = typed.words if typed.command == "train" else _words_of(run)
     if words is None:
         return None
     added = as_options({**advice.changes, **advice.options}) + outputs
@@ -62,12 +119,13 @@ def _words_of(run: "Run") -> list[str] | None:
     data, learner = data_of(run), run.learner
     recipe, parts = data.problem.sound_recipe, (learner, learner.behaviour)
     described = [{**part.describe(), "explore": None} for part in parts]
-    own_code = any("class" in part for part in described)
     tables = any(isinstance(value, dict | list) for part in described for value in part.values())
-    if recipe is None or recipe["binned"] or own_code or tables:
+    if recipe is None or recipe["binned"] or _names_code(learner.describe()) or tables:
         return None
     words = [recipe["id"], "--learner", learner.name, *["--derive"] * data.problem.derived]
     for name, value in recipe["options"].items():
         words += ["--env-arg", f"{name}={value if isinstance(value, str) else json.dumps(value)}"]
+    if data.problem.time_limit is not None:
+        words += ["--time-limit", str(data.problem.time_limit)]
     options = {"steps": run.steps, "sampling": data.sampling, "seed": data.options.seed}
     return words + as_options({**learner.arguments(), **options})

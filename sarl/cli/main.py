@@ -11,7 +11,7 @@ from typer.core import TyperCommand
 
 from sarl import __version__
 from sarl.cli import grade, listing, saved, solve, study, train, tune
-from sarl.cli.advice import TYPED
+from sarl.cli.advice import TYPED, Typed
 from sarl.cli.console import guarded, lost_output, say
 from sarl.support.spelling import spell_out_on
 
@@ -37,8 +37,9 @@ class _Remembered(TyperCommand):
 
     # The base names Click's Context, which newer versions of Typer keep private.
     def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:  # type: ignore[override]
-        TYPED.set((str(self.name), *args))
-        return super().parse_args(ctx, args)
+        words, rest = list(args), super().parse_args(ctx, args)
+        TYPED.set(Typed(str(self.name), words, ctx.params))
+        return rest
 
 
 class _OptionalValues(_Remembered):

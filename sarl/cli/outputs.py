@@ -154,10 +154,11 @@ class Outputs:
         finally:
             # After the files, which a closed pipe must not cost; and even if the disk is full.
             if self.page is not None or not self.as_json:
-                from sarl.diagnostics.diagnose import diagnose
+                from sarl.diagnostics.diagnose import brief_diagnosis, diagnose
 
+                judge = diagnose if self.verbose or self.page is not None else brief_diagnosis
                 with redirect_stdout(sys.stderr):  # a diagnosis may play the environment
-                    diagnosis = diagnose(run, tolerance=tolerance)
+                    diagnosis = judge(run, tolerance=tolerance)
             try:
                 self._write_page(run, diagnosis)
             finally:
@@ -239,7 +240,7 @@ class Outputs:
                 status = diagnosis.status if diagnosis else status_of(run, tolerance)
             say_json({**row, "status": status})
         elif diagnosis is not None:
-            short = short_summary(run, diagnosis, self._fresh_output_flags())
+            short = short_summary(run, diagnosis, self._saved, self._fresh_output_flags())
             say(f"{run!r}\n\n{diagnosis}" if self.verbose else short)
 
     def _fresh_output_flags(self) -> list[str]:
@@ -261,13 +262,15 @@ def _unused(folder: Path, stem: str, ending: str = "") -> str:
     return str(next(other for other in others if not os.path.lexists(other)))
 
 
-def short_summary(run: "Run", diagnosis: "Diagnosis", flags: Sequence[str] = ()) -> str:
+def short_summary(
+    run: "Run", diagnosis: "Diagnosis", saved: Path | None, flags: Sequence[str] = ()
+) -> str:
     """Return the dozen lines, at most, that are printed without --verbose."""
     early = "" if run.stop_reason in ("steps", "episodes") else f", ended by: {run.stop_reason}"
     heading = f"{run.name}, {run.learner.name}, {run.steps:,} steps{early} (--verbose says more)"
     if (summary := diagnosis.summary) is None:
         return f"{heading}\n{diagnosis.verdict}"
-    command = command_for(run, summary.advice, list(flags)) if summary.advice else None
+    command = command_for(run, summary.advice, saved, list(flags)) if summary.advice else None
     return "\n".join(summary.lines(heading, command))
 
 

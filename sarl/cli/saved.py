@@ -43,7 +43,7 @@ def report(
     diagnosis = diagnose(saved)
     write_page(saved, diagnosis, page)
     tell(f"wrote {page}")
-    say(str(diagnosis) if verbose else short_summary(saved, diagnosis))
+    say(str(diagnosis) if verbose else short_summary(saved, diagnosis, saved_file(run)))
 
 
 def play(

@@ -34,7 +34,7 @@ def train(
     explore: Annotated[
         str | None,
         flags.text_option(
-            "NAME", "One of `sarl list explorers`, or FILE.py:NAME.  [default: epsilon-greedy]"
+            "NAME", "One of `sarl list explorers`, or FILE.py:NAME.  [default: chosen for the task]"
         ),
     ] = None,
     epsilon: Annotated[

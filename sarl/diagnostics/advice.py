@@ -42,6 +42,11 @@ class Advice:
         return learner.replace(**self.changes)
 
     @property
+    def only_longer(self) -> bool:
+        """Whether it changes nothing but the steps, so that `sarl.resume` can follow it."""
+        return not self.changes and set(self.options) == {"steps"}
+
+    @property
     def python(self) -> str:
         """The arguments, as Python."""
         settings = {**self.changes, **self.options}

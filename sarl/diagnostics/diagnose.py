@@ -9,7 +9,7 @@ from sarl.diagnostics.asymptotics import (
     theory_obstacle,
 )
 from sarl.diagnostics.claims import Finding
-from sarl.diagnostics.conditions import conditions_of, slow_step_findings
+from sarl.diagnostics.conditions import conditions_of, slow_step_findings, steps_stay_level
 from sarl.diagnostics.counted import PolicyValue, policy_value_of
 from sarl.diagnostics.diagnosis import Diagnosis
 from sarl.diagnostics.diffusion import Diffusion, diffusion_of
@@ -140,6 +140,14 @@ def diagnosis_of(convergence: Convergence, predicts: bool = True) -> Diagnosis:
     summary = summary_of(convergence, judgement, claims, findings, conditions, rate, value, search)
     parts = findings, conditions, rate, limits, estimate, search.advice, tuple(evidence.left_out)
     return Diagnosis(summary.verdict, *parts, status, evidence.loss, value, summary)
+
+
+def brief_diagnosis(run: Run, tolerance: float | None = None) -> Diagnosis:
+    """Return a diagnosis with the same summary, but only the predictions that this rests on."""
+    convergence = Convergence(data_of(run), tolerance)
+    tabular = not (convergence.is_empty or run.learner.has_features)
+    # Only a noise floor bears on the summary, and only level steps have one.
+    return diagnosis_of(convergence, tabular and steps_stay_level(convergence.evidence))
 
 
 def status_of(run: Run, tolerance: float | None = None) -> Status:

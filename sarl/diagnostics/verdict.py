@@ -126,7 +126,7 @@ def summary_of(
         else _table(convergence, alarms.get(fault or ""))
     )
     # The advice has its own number of steps, with a margin, and two would confuse.
-    outlook = None if _only_longer(advice) else _outlook(convergence, rate)
+    outlook = None if advice and advice.only_longer else _outlook(convergence, rate)
     sums = _sums(evidence, conditions, fault)
     if advice:
         action = _advised(convergence, judgement, value, advice)
@@ -248,10 +248,6 @@ def _error(convergence: Convergence) -> tuple[str, dict[str, object]]:
     return text, numbers
 
 
-def _only_longer(advice: Advice | None) -> bool:
-    return advice is not None and not advice.changes and set(advice.options) == {"steps"}
-
-
 def _outlook(convergence: Convergence, rate: Rate | None) -> Claim | None:
     forecast, status = convergence.forecast, convergence.status
     if forecast is None or status in ("converged", "unknown"):
@@ -329,7 +325,7 @@ def _seems_sound(convergence: Convergence, value: PolicyValue | None) -> bool:
 def _advised(
     convergence: Convergence, judgement: Judgement, value: PolicyValue | None, advice: Advice
 ) -> Claim:
-    action = "train longer" if _only_longer(advice) else "train again with other settings"
+    action = "train longer" if advice.only_longer else "train again with other settings"
     if judgement.sound:
         action = f"{_CONTENT} For a more exact table, {action}"
     elif judgement.causes and "learning" not in judgement.causes:

@@ -29,7 +29,7 @@ _STRETCH = 2**16  # steps between chances for Ctrl-C
 _IN_PYTHON, _CALLS_PYTHON = 250, 20  # the cost of a step, where a plain compiled one's is 1
 
 
-class Trial:
+class SimulatedRun:
     """The run's learner in a model, on the ``number``-th of some seeds that no run has.
 
     It carries the run on, or with a ``learner`` starts afresh. InputError says why it cannot.

@@ -1,5 +1,6 @@
 import errno
 import os
+import shlex
 import signal
 import sys
 import tempfile
@@ -56,17 +57,61 @@ def advised(out):
     return command
 
 
+@pytest.mark.usefixtures("no_figure")
 def test_a_saved_run_gets_a_whole_command_too(cli):
     line = "train FrozenLake-v1 --env-arg is_slippery=false --step-size 1/n^2 --epsilon 0.5"
-    before = cli(f"{line} --steps 20000 --out lake --json").json
-    assert (
-        cli(f"{advised(cli('report lake').out)} --json").json["delta_max"] < before["delta_max"] / 2
-    )
+    before = cli(f"{line} --time-limit 50 --steps 20000 --out lake --json").json
+    command = advised(cli("report lake").out)
+    assert "--time-limit 50" in command
+    assert cli(f"{command} --json").json["delta_max"] < before["delta_max"] / 2
 
 
-def test_advice_on_steps_replaces_a_budget_of_episodes(cli):
-    command = advised(cli("train sarl/RandomWalk-v0 --learner td0 --episodes 5").out)
+def test_with_nothing_saved_advice_on_steps_replaces_a_budget_of_episodes(cli):
+    command = advised(cli("train sarl/RandomWalk-v0 --learner td0 --episodes 5 --no-save").out)
+    assert command.startswith("train")
     assert ("--steps" in command, "--episodes" in command, cli(command).code) == (True, False, 0)
+
+
+OWN = """
+import random
+
+class Coin:
+    actions = (0,)
+
+    def __init__(self, prize=1):
+        self.prize = prize
+
+    def reset(self):
+        return 0
+
+    def step(self, action):
+        return 0, self.prize * (random.random() < 0.5), True
+
+def slowly(n):
+    return 0.01 / n**0.55
+"""
+
+
+@pytest.mark.usefixtures("no_figure")
+@pytest.mark.parametrize(
+    ("line", "again", "from_the_file_alone"),
+    [
+        ("sarl/RandomWalk-v0 --learner td0", "", True),
+        ("sarl/RandomWalk-v0 --learner td0 --out a --report", "--report --out a-2", True),
+        ("own.py --derive --env-arg prize=3", "--env own.py --env-arg prize=3", True),
+        ("own.py --step-size own.py:slowly", "--env own.py --step-size own.py:slowly", False),
+    ],
+)
+def test_advice_to_train_longer_keeps_the_work_done(cli, line, again, from_the_file_alone):
+    Path("own.py").write_text(OWN)
+    command = advised(cli(f"train {line} --steps 300").out)
+    name, folder, flag, steps, *rest = shlex.split(command, posix=False)
+    assert (name, flag, rest) == ("resume", "--steps", again.split())
+    folder = folder.strip('"')
+    if from_the_file_alone:
+        assert sarl.diagnose(sarl.load(folder)).advice[0].options == {"steps": 300 + int(steps)}
+    assert ("sarl resume" in cli(f"report '{folder}' page.html").out) == from_the_file_alone
+    assert cli(f"{command} --json").json["step"] == 300 + int(steps)
 
 
 def test_the_last_line_is_what_to_type_and_verbose_says_the_rest(cli):
@@ -78,6 +123,7 @@ def test_the_last_line_is_what_to_type_and_verbose_says_the_rest(cli):
     assert after["delta_max"] < before["delta_max"] / 2
 
 
+@pytest.mark.usefixtures("no_figure")
 @pytest.mark.parametrize(
     ("places", "new"),
     [

@@ -17,6 +17,8 @@ from diagnostics.examples import (
     message,
     uniform,
 )
+from sarl.diagnostics.diagnose import brief_diagnosis
+from sarl.diagnostics.forecast import Convergence
 from sarl.training import catalogue
 from sarl.training.run import data_of
 
@@ -85,6 +87,13 @@ def test_other_settings(settings, options):
     run = sarl.train(LAKE, sarl.QLearning(**settings), 20_000, count_transitions=True, **options)
     assert checked(run).rate is not None
     assert "no-exact-reference" in codes(checked(hidden(run)))
+
+
+@pytest.mark.parametrize("step_size", [0.3, "1/n", "1/n^0.7", "1/n^2", "0.3/episode"])
+def test_the_brief_diagnosis_has_the_same_summary(monkeypatch, step_size):
+    monkeypatch.setattr(Convergence.__init__, "__defaults__", (None, 300_000))
+    run = sarl.train(dense(), uniform(step_size=step_size), 2000)
+    assert brief_diagnosis(run).summary == sarl.diagnose(run, budget=300_000).summary
 
 
 def test_a_loaded_run_whose_schedule_was_a_function(tmp_path):
