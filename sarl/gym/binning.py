@@ -19,7 +19,13 @@ from sarl.gym.adapt.inspection import accepts
 from sarl.gym.adapt.seeding import seed_object, spare_or_itself, unnoticed
 from sarl.gym.adapt.wrapper import Adapted
 from sarl.gym.make import make_env
-from sarl.gym.observations import UNBOUNDED, declared_ranges, numbers_of, random_observations
+from sarl.gym.observations import (
+    UNBOUNDED,
+    declared_ranges,
+    numbers_of,
+    random_observations,
+    rows_of,
+)
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError, notify
 
@@ -287,23 +293,15 @@ def observation_sample(env: object, steps: int = _PROBE_STEPS, seed: int = 0) ->
     """
     inner, seed = _environment(env), checks.seed(seed)
     steps = checks.whole("the number of random steps", steps, 1, 10**7)
-    seen = [numbers_of(observation) for observation in random_observations(inner, steps, seed)]
-    if len(sizes := {len(row) for row in seen}) > 1:
-        raise InputError(f"observations have {min(sizes)} to {max(sizes)} numbers; give one size")
-    return np.array(seen)
+    return rows_of(random_observations(inner, steps, seed))
 
 
 def _environment(env: object) -> gymnasium.Env:
     env = make_env(env) if isinstance(env, str) else env
-    declares = hasattr(env, "observation_space")
-    if (
-        isinstance(env, gymnasium.Env)
-        and declares
-        and accepts(env.reset, "seed")
-        and not has_unseen_masks(env)
-    ):
-        return env
-    return adapt(env, observe=unchanged)
+    if not (isinstance(env, gymnasium.Env) and hasattr(env, "observation_space")):
+        return adapt(env, observe=unchanged)
+    usable = accepts(env.reset, "seed") and not has_unseen_masks(env)
+    return env if usable else adapt(env, observe=unchanged)
 
 
 def _ends(env: gymnasium.Env, edges: object) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sarl.gym import trust
+from sarl.gym.adapt.interface import without_info
 from sarl.gym.adapt.probe import failure
 from sarl.gym.adapt.resets import seeded_reset
 from sarl.gym.adapt.seeding import generator_states, seed_object, spare, spare_or_itself, unnoticed
@@ -163,7 +164,7 @@ def _outcomes(of_state: _Actions, action: object) -> Sequence[_Outcome]:
     return of_state.get(action, ()) if isinstance(of_state, dict) else of_state[action]
 
 
-def _start(env: gymnasium.Env, states: Numbering) -> np.ndarray | None:
+def _start(env: gymnasium.Env, states: Numbering) -> np.ndarray:
     for layer in _holders(env):
         for name in _STARTS:
             if (start := getattr(layer, name, None)) is not None:
@@ -176,7 +177,7 @@ def _start(env: gymnasium.Env, states: Numbering) -> np.ndarray | None:
     return _start_of_reset(env, states)
 
 
-def _start_of_reset(env: gymnasium.Env, states: Numbering) -> np.ndarray | None:
+def _start_of_reset(env: gymnasium.Env, states: Numbering) -> np.ndarray:
     """Return where ``reset`` starts: exactly if it draws nothing or derives, else as counted."""
     try:
         with unnoticed(env):
@@ -186,11 +187,11 @@ def _start_of_reset(env: gymnasium.Env, states: Numbering) -> np.ndarray | None:
                 return starts
             starts, _ = _resets(copy, states, _MANY_RESETS)
     except Exception as error:  # a class that was written for planning may have no reset
-        notify(
-            f"{name_of(env)} has no initial_state_distrib, and its reset {failure(error)}, so its "
-            "model starts uniformly"
-        )
-        return None
+        raise InputError(
+            f"{name_of(env)} has no initial_state_distrib, and finding its start by reset "
+            f"{failure(error)}; mend reset, or give the start, as in "
+            "sarl.MDP.from_table(env.unwrapped.P, start=0)"
+        ) from error
     from sarl.gym.derive.derive import derive
 
     with suppress(ValueError), quietly():
@@ -211,9 +212,7 @@ def _resets(env: gymnasium.Env, states: Numbering, count: int) -> tuple[np.ndarr
     seed_object(env, 0)
     before, starts = generator_states(env), np.zeros(states.size)
     for _ in range(count):
-        result: object = env.reset()
-        with_info = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)
-        starts[states.row(result[0] if with_info else result)] += 1  # type: ignore[index]
+        starts[states.row(without_info(env.reset()))] += 1
     return starts / count, generator_states(env) != before
 
 

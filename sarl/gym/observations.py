@@ -1,7 +1,7 @@
 """Observations as rows of numbers: the ranges that they declare, and those that play meets."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import gymnasium
 import numpy as np
@@ -31,6 +31,14 @@ def numbers_of(observation: object) -> np.ndarray:
             f"the observation {observation!r:.80} holds NaN or ∞; mend the environment"
         )
     return numbers
+
+
+def rows_of(observations: Iterable[object]) -> np.ndarray:
+    """Return the numbers of each observation as a row. They must all be of one size."""
+    rows = [numbers_of(observation) for observation in observations]
+    if len(sizes := {len(row) for row in rows}) > 1:
+        raise InputError(f"observations have {min(sizes)} to {max(sizes)} numbers; give one size")
+    return np.array(rows)
 
 
 def _flattened(observation: object) -> np.ndarray:

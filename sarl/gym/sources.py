@@ -13,7 +13,6 @@ from sarl.mdp.labels import is_frame
 from sarl.mdp.matching import Role, Tabular, labelled, matched
 from sarl.mdp.model import MDP
 from sarl.support import user_files
-from sarl.support.errors import InputError
 
 
 def open_source(
@@ -26,11 +25,9 @@ def open_source(
         return from_file(*found, options or {})
     if isinstance(name, str) and (name in gymnasium.registry or not _is_path(name)):
         return make_env(name, options)
-    if options:
-        raise InputError(f"{name} is a file, which takes no options; drop {', '.join(options)}")
     from sarl.files.models import read_problem
 
-    return read_problem(name)
+    return read_problem(name, **options or {})  # type: ignore[arg-type]
 
 
 def make(name: str | os.PathLike[str], /, **options: object) -> object:
@@ -44,12 +41,7 @@ def make(name: str | os.PathLike[str], /, **options: object) -> object:
     >>> sarl.solve(sarl.make("FrozenLake-v1", is_slippery=False), gamma=1).V[0].round(6).item()
     1.0
     """
-    text = os.fspath(name)
-    if os.path.isfile(text) and text not in gymnasium.registry and not user_files.split(text):
-        from sarl.files.models import read_problem
-
-        return read_problem(name, **options)  # type: ignore[arg-type]
-    if ":" in text and os.getcwd() not in sys.path:
+    if ":" in os.fspath(name) and os.getcwd() not in sys.path:
         # An installed script does not look for modules where it is run, as `python -m` does.
         sys.path.append(os.getcwd())
     return open_source(name, options)
@@ -66,11 +58,8 @@ def as_source(given: object) -> object:
         from sarl.files.models import read_problem
 
         return read_problem(given)
-    return (
-        MDP.from_table(given)
-        if isinstance(given, Mapping) and not hasattr(given, "step")
-        else given
-    )
+    is_table = isinstance(given, Mapping) and not hasattr(given, "step")
+    return MDP.from_table(given) if is_table else given
 
 
 def with_labels(given: object, role: Role) -> object:

@@ -50,9 +50,8 @@ def departure(env: gymnasium.Env) -> str | None:
     for layer in layers(env):
         if isinstance(layer, _ALTERING):
             return f"the wrapper {type(layer).__name__} changes what the environment gives or takes"
-    if _defining_class(env.unwrapped, "step") == _TAXI and getattr(
-        env.unwrapped, "fickle_passenger", False
-    ):
+    inner = env.unwrapped
+    if _defining_class(inner, "step") == _TAXI and getattr(inner, "fickle_passenger", False):
         return "a fickle passenger is a hidden variable that Taxi's table leaves out"
     return None
 
@@ -80,9 +79,8 @@ def _unknown_wrapper(env: gymnasium.Env) -> str | None:
 def blackjack_rules(env: gymnasium.Env) -> tuple[bool, bool] | None:
     """Return ``sab`` and ``natural``, if this is Gymnasium's Blackjack with its usual deck."""
     inner = env.unwrapped
-    if {_defining_class(inner, "step"), _defining_class(inner, "reset")} != {
-        _BLACKJACK
-    } or _unknown_wrapper(env):
+    sources = {_defining_class(inner, method) for method in ("step", "reset")}
+    if sources != {_BLACKJACK} or _unknown_wrapper(env):
         return None
     deck = getattr(sys.modules[_BLACKJACK.rpartition(".")[0]], "deck", ())
     if sorted(deck) != [*range(1, 10), 10, 10, 10, 10] or time_limit(env):

@@ -96,6 +96,14 @@ def test_a_table_with_no_start_distribution_starts_as_reset_does(start, expected
     assert sarl.MDP.from_env(Tabled(start)).start == pytest.approx(expected, abs=1e-12)
 
 
+@pytest.mark.parametrize("start", [lambda rng: 1 / 0, lambda rng: None])
+def test_a_start_that_reset_does_not_give_is_asked_for(start):
+    env = Tabled(start)
+    with pytest.raises(sarl.InputError, match="start="):
+        sarl.solve(env)
+    assert sarl.MDP.from_table(env.unwrapped.P, start=0).start.tolist() == [1, 0, 0, 0]
+
+
 def test_a_table_that_real_steps_contradict_is_refused():
     class Costly(frozen_lake.FrozenLakeEnv):
         def step(self, action):

@@ -6,7 +6,7 @@ import inspect
 import re
 import reprlib
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -25,7 +25,7 @@ from sarl.gym.adapt.inspection import (
 )
 from sarl.gym.adapt.interface import Environment
 from sarl.gym.adapt.spaces import Integers, equivalent
-from sarl.mdp.labels import as_label
+from sarl.mdp.labels import Label, as_label
 from sarl.mdp.spaces import numbering
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
@@ -59,6 +59,12 @@ class ActionSet:
     """Where they were found; empty if the user gave them."""
     in_info: bool = False
     """Whether the environment's own info carries the mask."""
+
+    def offer(self, observation: object, env: object) -> list[object]:
+        """Return the actions that ``legal`` allows now, or all of them if there is no such hook."""
+        if self.legal is None:
+            return list(self.actions)
+        return legal_among(offered(self.legal(observation, env)), self.actions, self.legal)
 
 
 def given_actions(given: object, env: object) -> ActionSet:
@@ -178,12 +184,16 @@ def legal_among(offer: list[object], actions: tuple[object, ...], hook: Hook) ->
 
 def in_order(actions: Iterable[object]) -> tuple[object, ...]:
     """Return the actions sorted by their labels."""
-    pairs = [(as_label(action), action) for action in actions]
+    by_label = {as_label(action): action for action in actions}
+    return tuple(by_label[label] for label in sorted_labels(by_label))
+
+
+def sorted_labels(labels: Collection[Label]) -> list[Label]:
+    """Return them sorted, by their text if they cannot be compared."""
     try:
-        pairs.sort(key=lambda pair: pair[0])  # type: ignore[arg-type,return-value]
+        return sorted(labels)  # type: ignore[type-var]
     except TypeError:
-        pairs.sort(key=lambda pair: repr(pair[0]))
-    return tuple(action for _, action in pairs)
+        return sorted(labels, key=repr)
 
 
 def _lists(env: Environment) -> Iterator[ActionSet]:

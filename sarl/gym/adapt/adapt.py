@@ -127,13 +127,16 @@ def adapt(
     >>> env.reset(seed=0), env.step("right")
     ((0, {}), (1, -1.0, False, False, {}))
     """
-    passed: dict[str, object] = {
+    passed = {
         "actions": actions,
         "observe": observe,
         "returns": returns,
         "reset": reset_options,
+        "done": done,
+        "carry_over": carry_over,
+        "player": player,
+        "rewards": rewards,
     }
-    passed |= {"done": done, "carry_over": carry_over, "player": player, "rewards": rewards}
     chosen: dict[str, object] = {name: value for name, value in passed.items() if value is not None}
     env = environment_of(thing)
     private = env.private if isinstance(env, Adapted) else env is not thing
@@ -145,7 +148,7 @@ def adapt(
     turn = _turn(chosen, env)
     masks = not trust.has_advisory_mask(env)
     with unnoticed(env):
-        env, probed = probed_game(env, lambda trial: probe(trial, interface, given, masks))
+        env, probed = probed_game(env, lambda stepped: probe(stepped, interface, given, masks))
         declared = None if interface.observe else _declared(env, probed)
         continuous = declared is None and is_continuous(env, probed)
         fresh_seeds, fault = randomness(env, probed)
@@ -206,9 +209,8 @@ def _check_endless(env: Environment, probed: Probed) -> None:
 
 def has_unseen_masks(env: gymnasium.Env) -> bool:
     """Return whether a method lists the legal actions, which only `adapt` would call."""
-    return not (trust.doubt(env) is None or trust.has_advisory_mask(env)) and lists_legal_actions(
-        env
-    )
+    unknown = trust.doubt(env) is not None and not trust.has_advisory_mask(env)
+    return unknown and lists_legal_actions(env)
 
 
 def gives_masks(env: gymnasium.Env) -> bool:
@@ -251,10 +253,10 @@ def _is_unadapted_game(env: gymnasium.Env) -> bool:
         return False
     with unnoticed(env):
         try:
-            probed = probe(trial := spare_or_itself(env), Interface(), None, True)
+            probed = probe(copy := spare_or_itself(env), Interface(), None, True)
         except InputError:
             return True  # adapting it will say what is wrong, or find that it pays each player
-        return is_game(as_game(Adapted(trial, probed.interface, probed.action_set), None, None))
+        return is_game(as_game(Adapted(copy, probed.interface, probed.action_set), None, None))
 
 
 def _speaks_gymnasium(env: object) -> bool:
@@ -311,11 +313,7 @@ def _assumptions(
     gathered = action_set.source == f"{action_set.legal}()"
     if action_set.source and not (is_gymnasium and action_set.source == "action_space"):
         shown = reprlib.repr(list(action_set.actions))
-        origin = (
-            f"those that {action_set.source} ever lists"
-            if gathered
-            else f"from {action_set.source}"
-        )
+        origin = ("those that {} ever lists" if gathered else "from {}").format(action_set.source)
         said.append(f"the {len(action_set.actions)} actions are {shown}, {origin}")
     if action_set.legal and not gathered and not (given and given.legal):
         said.append(f"{action_set.legal} gives the legal actions")

@@ -7,7 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from sarl.gym.adapt.adapt import call, has_methods
-from sarl.gym.adapt.inspection import accepts, parameters, returned
+from sarl.gym.adapt.inspection import accepts, parameters, required, returned
 from sarl.gym.adapt.old_gym import standing_in
 from sarl.gym.adapt.seeding import repeatably
 from sarl.support import user_files
@@ -40,7 +40,7 @@ def _only_class(module: ModuleType, path: Path) -> str:
         name
         for cls, name in reversed(classes.items())
         if not any(cls in other.__mro__[1:] for other in classes) or _is_complete(cls)
-        if "env" not in parameters(cls) and _takes_one_action(cls)
+        if "env" not in parameters(cls) and len(required(getattr(cls, "step", cls)) or []) <= 2
     ] or list(classes.values())
     if len(names) == 1:
         return names[0]
@@ -60,11 +60,6 @@ def _is_complete(cls: type) -> bool:
     step = getattr(cls, "step", cls)
     code = getattr(step, "__code__", None)
     return code is None or bool(returned(step)) or not set(code.co_names) <= {"NotImplementedError"}
-
-
-def _takes_one_action(cls: type) -> bool:
-    taken = parameters(getattr(cls, "step", cls)).values()
-    return sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in taken) <= 2
 
 
 def _make(maker: object, name: str, options: Mapping[str, object]) -> object:

@@ -236,8 +236,10 @@ def _play(env: Adapted, declared: Hook | None, seen: _RandomGames) -> None:
         observation, info = env.reset(seed=len(seen.games))
         if not seen.games:
             seen.candidates = [declared] if declared else list(_candidates(env.inner))
+        if not seen.candidates:
+            return
         seen.games.append(game := list[_GameMove]())
-        over = not seen.candidates
+        over = False
         while not over and len(game) < _LONGEST and time.monotonic() < deadline:
             turns = tuple(_looked(turn, env.inner) for turn in seen.candidates)
             mask = info.get("action_mask") if env.masked else None
@@ -250,8 +252,6 @@ def _play(env: Adapted, declared: Hook | None, seen: _RandomGames) -> None:
                 for i in range(len(seen.candidates))
             ):
                 return
-        if not seen.candidates:
-            return
 
 
 def _turn_among(seen: _RandomGames, name: str, declared: bool) -> int | None:
@@ -365,25 +365,24 @@ def as_game(plain: Adapted, player: Hook | None, rewards: str | None) -> Adapted
         player, rewards = next(members(plain.inner, ["current_player"])), "mover"
     elif not (declared or may_have_turns(plain.inner)):
         return plain
-    seen, trial = _RandomGames(), object.__new__(Adapted)
-    vars(trial).update(vars(plain), inner=spare_or_itself(plain.inner))
-    with unnoticed(plain.inner), trial.streams:
+    seen, copy = _RandomGames(), object.__new__(Adapted)
+    vars(copy).update(vars(plain), inner=spare_or_itself(plain.inner))
+    with unnoticed(plain.inner), copy.streams:
         error = None
         try:
-            _play(trial, player, seen)
+            _play(copy, player, seen)
         except Exception as raised:  # which training will report, if this is no game
             error = raised
         i = _turn_among(seen, name, player is not None)
         if error and (i is not None or declared or player):
-            is_ours = isinstance(error, InputError)
+            if isinstance(error, InputError):
+                raise error
             fix = "mend it, or list the legal moves with sarl.adapt(env, actions=…)"
-            raise (
-                error if is_ours else InputError(f"a random game of {name} {failure(error)}; {fix}")
-            )
+            raise InputError(f"a random game of {name} {failure(error)}; {fix}")
         if i is not None and "returns" not in plain.overrides:
-            _check_has_rewards(trial, seen, i, name)
+            _check_has_rewards(copy, seen, i, name)
         if i is not None and "observe" not in plain.overrides:
-            _check_all_is_seen(trial, seen, i, name)
+            _check_all_is_seen(copy, seen, i, name)
     if i is None:
         if declared:
             raise InputError(
@@ -395,8 +394,8 @@ def as_game(plain: Adapted, player: Hook | None, rewards: str | None) -> Adapted
     players, same_starter = _seats(seen, i)
     if isinstance(core, ModelEnv | AdaptedGame):
         players = 0, 1
-    if isinstance(trial.inner, _PaidInPairs):
-        viewer = trial.inner.viewer
+    if isinstance(copy.inner, _PaidInPairs):
+        viewer = copy.inner.viewer
         viewer = viewer if viewer in players else _in_usual_order(seen.values(i))[0]
         rewards = "first" if viewer == players[0] else "second"
     reading = rewards or _reading(seen, i, players, same_starter, name)

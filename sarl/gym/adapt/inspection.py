@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from types import CellType, CodeType, FunctionType, MethodType
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
+from sarl.support.digest import closed_over
 from sarl.support.errors import InputError, InputTypeError, nearest
 
 Hook: TypeAlias = Callable[[object, object], object]
@@ -48,35 +49,24 @@ class FunctionHook:
 
     function: Callable[..., object]
     takes: tuple[bool, ...]
+    names: tuple[str, ...] = ()
+    """The variables by which it names the object from outside, as ``lambda: env.lives`` does."""
 
     def __call__(self, observation: object, env: object) -> object:
-        return self.function(*[env if is_env else observation for is_env in self.takes])
-
-    def __str__(self) -> str:
-        return getattr(self.function, "__name__", "the function")
-
-
-@dataclass(frozen=True)
-class ClosureHook:
-    """Calls a function that names the object from outside, as ``lambda: env.lives`` does."""
-
-    function: FunctionType
-    takes: tuple[bool, ...]
-    names: tuple[str, ...]
-
-    def __call__(self, observation: object, env: object) -> object:
-        function = _with(self.function, dict.fromkeys(self.names, env))
+        function = self.function
+        if self.names:
+            function = _with(cast(FunctionType, function), dict.fromkeys(self.names, env))
         return function(*[env if is_env else observation for is_env in self.takes])
 
     def __str__(self) -> str:
-        return self.function.__name__
+        return getattr(self.function, "__name__", "the function")
 
 
 def reads_object(hook: Hook) -> bool:
     """Return whether the hook asks the object, where another works from the observation alone."""
     if isinstance(hook, MemberHook):
         return not hook.keyed
-    return not isinstance(hook, FunctionHook) or any(hook.takes) or not hook.takes
+    return not isinstance(hook, FunctionHook) or bool(hook.names) or hook.takes != (False,)
 
 
 def hook_of(given: object, env: object, argument: str, of_object: bool) -> Hook:
@@ -85,7 +75,7 @@ def hook_of(given: object, env: object, argument: str, of_object: bool) -> Hook:
     A lone parameter whose name leaves it open gets the object if ``of_object``, else the
     observation.
     """
-    if isinstance(given, MemberHook | FunctionHook | ClosureHook):
+    if isinstance(given, MemberHook | FunctionHook):
         return given
     if isinstance(given, str):
         if found := next(members(env, [given]), None):
@@ -113,23 +103,23 @@ def hook_of(given: object, env: object, argument: str, of_object: bool) -> Hook:
     if isinstance(given, FunctionType):
         held = tuple(name for name, value in outer_values(given).items() if value is env)
         if held:
-            return ClosureHook(_with(given, dict.fromkeys(held)), takes, held)
+            return FunctionHook(_with(given, dict.fromkeys(held)), takes, held)
     return FunctionHook(given, takes)
 
 
 def members(env: object, names: Iterable[str]) -> Iterator[MemberHook]:
     """Yield a hook for each of these names that the object has, however it is capitalised."""
-    spelt = [(path, layer, dir(layer)) for path, layer in layers(env)]
+    found: dict[str, list[tuple[tuple[str, ...], object, str]]] = {}
+    for path, layer in layers(env):
+        for spelling in dir(layer):
+            found.setdefault(plain_name(spelling), []).append((path, layer, spelling))
     for name in names:
-        for path, layer, spellings in spelt:
-            for spelling in (
-                spelling for spelling in spellings if plain_name(spelling) == plain_name(name)
-            ):
-                with suppress(Exception):
-                    value = getattr(layer, spelling)
-                    needs = (required(value) or []) if inspect.isroutine(value) else []
-                    if len(needs) < 2:
-                        yield MemberHook((*path, spelling), bool(needs))
+        for path, layer, spelling in found.get(plain_name(name), ()):
+            with suppress(Exception):
+                value = getattr(layer, spelling)
+                needs = (required(value) or []) if inspect.isroutine(value) else []
+                if len(needs) < 2:
+                    yield MemberHook((*path, spelling), bool(needs))
 
 
 def plain_name(name: str) -> str:
@@ -166,11 +156,8 @@ def required(function: Callable[..., object]) -> list[str] | None:
 def outer_values(function: FunctionType) -> dict[str, object]:
     """Return the variables that a function reads from outside itself."""
     scope = function.__globals__
-    values = {name: scope[name] for name in _names(function.__code__) if name in scope}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # not assigned yet
-            values[name] = cell.cell_contents
-    return values
+    named = {name: scope[name] for name in _names(function.__code__) if name in scope}
+    return named | closed_over(function)
 
 
 def _names(code: CodeType) -> Iterator[str]:

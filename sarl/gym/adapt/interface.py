@@ -87,6 +87,13 @@ class Interface:
         return self.look(None, env) if self.look else observation, info
 
 
+def without_info(result: object) -> object:
+    """Return the observation alone, if reset gave it with an info as Gymnasium's does."""
+    if isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict):
+        return result[0]
+    return result
+
+
 def keywords(env: Environment, options: Mapping[str, object]) -> dict[str, object]:
     """Return the keywords that hand reset these options: one by one, or as Gymnasium's dict."""
     taken = parameters(env.reset)
@@ -269,10 +276,6 @@ def start_at(result: object, observation: object, returns: Sequence[str]) -> int
 
 def outline(label: Hashable) -> object:
     """Return what the labels of one environment tend to share: being text, a number, or so long."""
-    return (
-        len(label)
-        if isinstance(label, tuple)
-        else float
-        if isinstance(label, Real)
-        else type(label)
-    )
+    if isinstance(label, tuple):
+        return len(label)
+    return float if isinstance(label, Real) else type(label)

@@ -5,7 +5,7 @@ import re
 import reprlib
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sarl.gym.adapt.actions import ActionSet, in_order, legal_among, offered, readings
+from sarl.gym.adapt.actions import ActionSet, in_order, offered, readings
 from sarl.gym.adapt.inspection import (
     Hook,
     MemberHook,
@@ -32,6 +32,7 @@ from sarl.gym.adapt.interface import (
     start_at,
     values_of,
     with_returns,
+    without_info,
 )
 from sarl.gym.adapt.resets import parts_of
 from sarl.gym.adapt.seeding import generator_states, seed_object, spare, spare_or_itself
@@ -124,9 +125,7 @@ def _legal(
             return list(action_set.actions)
         seen.in_info, flags = True, offered(info["action_mask"])
         return [action for action, flag in zip(action_set.actions, flags, strict=True) if flag]
-    offer = legal_among(
-        offered(action_set.legal(observation, env)), action_set.actions, action_set.legal
-    )
+    offer = action_set.offer(observation, env)
     labelled = {as_label(action): action for action in offer}
     seen.actions = labelled | seen.actions
     seen.offers.add(frozenset(labelled))
@@ -147,8 +146,10 @@ _GATHERING_STEPS = 5000
 _MOST_READINGS = 8
 _FINAL = re.compile(r"terminal|terminated|done|end|game.?over", re.I)
 _STATE = ("observation", "obs", "observe", "state", "current_state", "s", "position", "pos")
-_ENDED = ("done", "is_done", "is_terminal", "terminal", "terminated", "game_over", "is_game_over")
-_ALSO_ENDED = ("is_over", "is_end", "ended", "finished", "is_finished", "is_terminal_state")
+_ENDED = (
+    *("done", "is_done", "is_terminal", "terminal", "terminated", "game_over", "is_game_over"),
+    *("is_over", "is_end", "ended", "finished", "is_finished", "is_terminal_state"),
+)
 
 
 @dataclass(frozen=True)
@@ -166,15 +167,12 @@ class Probed:
 
 def probe(env: Environment, interface: Interface, given: ActionSet | None, masks: bool) -> Probed:
     """Complete the interface and find the actions. Empty ``interface.returns`` are inferred."""
-    trial = spare_or_itself(env)
-    interface, first = _first_reset(trial, interface)
+    copy = spare_or_itself(env)
+    interface, first = _first_reset(copy, interface)
     if first is None:
-        looks = (hook for hook in members(trial, _STATE) if not hook.keyed)
-        interface = replace(
-            interface, look=next((h for h in looks if _works(h, None, trial)), None)
-        )
-    start = _observation(trial, interface, first)
-    candidates = readings(trial, start, given, masks)[:_MOST_READINGS]
+        interface = replace(interface, look=_observer(copy))
+    start = _observation(copy, interface, first)
+    candidates = readings(copy, start, given, masks)[:_MOST_READINGS]
     probed = _chosen(env, interface, candidates, given)
     return replace(probed, action_set=_completed(env, probed, masks))
 
@@ -247,10 +245,7 @@ def _first_reset(env: Environment, interface: Interface) -> tuple[Interface, obj
 
 def _observation(env: Environment, interface: Interface, first: object) -> object:
     """Return the observation in reset's result, as far as can be told before any step."""
-    if interface.look:
-        return interface.look(None, env)
-    paired = isinstance(first, tuple) and len(first) == 2 and isinstance(first[1], dict)
-    return first[0] if isinstance(first, tuple) and paired else first
+    return interface.look(None, env) if interface.look else without_info(first)
 
 
 def _try(env: Environment, interface: Interface, action_set: ActionSet) -> Probed:
@@ -258,11 +253,7 @@ def _try(env: Environment, interface: Interface, action_set: ActionSet) -> Probe
     for turn in range(4):
         first = _first_reset(env, interface)[1]
         start = _observation(env, interface, first)
-        offer = list(action_set.actions)
-        if action_set.legal:
-            offer = legal_among(
-                offered(action_set.legal(start, env)), action_set.actions, action_set.legal
-            )
+        offer = action_set.offer(start, env)
         try:
             results.append(env.step(offer[turn % len(offer)]))
         except Exception as error:
@@ -282,7 +273,7 @@ def _try(env: Environment, interface: Interface, action_set: ActionSet) -> Probe
         if (first is None and after is not None) or action_set.legal or interface.observe:
             looks = (*members(env, _STATE), *(MemberHook((name,)) for name in attributes(env)))
     else:
-        look = next((h for h in members(env, _STATE) if _works(h, None, env)), None)
+        look = _observer(env)
         after = look and look(None, env)
         interface = replace(interface, look=look)
         if look is None and isinstance(first, tuple | list | np.ndarray) and not interface.observe:
@@ -336,8 +327,14 @@ def is_continuous(env: Environment, probed: Probed) -> bool:
     return seen.fractions() > max(_STEPS / 2, 1.6 * seen.fractions(len(seen.steps) // 2))
 
 
+def _observer(env: Environment) -> Hook | None:
+    """Return the attribute or method that gives the observation, for code that returns none."""
+    hooks = (hook for hook in members(env, _STATE) if not hook.keyed)
+    return next((hook for hook in hooks if _works(hook, None, env)), None)
+
+
 def _flags(env: Environment, observation: object) -> Iterator[Hook]:
-    for hook in members(env, (*_ENDED, *_ALSO_ENDED)):
+    for hook in members(env, _ENDED):
         if _works(hook, observation, env) and isinstance(hook(observation, env), bool | np.bool_):
             yield hook
 
@@ -391,32 +388,28 @@ def failure(error: BaseException) -> str:
 
 def randomness(env: Environment, probed: Probed) -> tuple[bool, str | None]:
     """Return whether each reset needs a seed of its own, and what is amiss with the draws."""
-
-    def fault(fresh_seeds: bool) -> str | None:
-        def play(copy: Environment, seed: int) -> RandomPlay:
-            steps = _STEPS // 2 + 10  # past one unseeded reset, even if no episode ends
-            return play_randomly(
-                copy, probed.interface, probed.action_set, steps, seed, (), fresh_seeds
-            )
-
-        return _fault(env, play)
-
-    found = fault(False)
-    if probed.interface.takes_seed and "seed" in parameters(env.reset):
-        needed = parameters(env.reset)["seed"]
-        if needed.default is needed.empty or (found and not fault(True)):
-            return True, fault(True)
-    return False, found
+    fault = _fault(env, probed, fresh_seeds=False)
+    if probed.interface.takes_seed and (seed := parameters(env.reset).get("seed")):
+        if seed.default is seed.empty:
+            return True, _fault(env, probed, fresh_seeds=True)
+        if fault and not _fault(env, probed, fresh_seeds=True):
+            return True, None
+    return False, fault
 
 
-def _fault(env: Environment, play: Callable[[Environment, int], RandomPlay]) -> str | None:
+def _fault(env: Environment, probed: Probed, fresh_seeds: bool) -> str | None:
+    def play(copy: Environment, seed: int) -> RandomPlay:
+        steps = _STEPS // 2 + 10  # past one unseeded reset, even if no episode ends
+        drive = probed.interface, probed.action_set, steps
+        return play_randomly(copy, *drive, seed, fresh_seeds=fresh_seeds)
+
     one, other = (play(spare_or_itself(env), seed) for seed in (1, 2))
     if one.steps and any(a == b for a, b in zip(one.generators, other.generators, strict=False)):
         return (
             "reseeds a generator with a constant inside reset or step, so its draws repeat and are "
             "not random; remove that seeding"
         )
-    # Without a copy, what one trial leaves behind could make the next one differ.
+    # Without a copy, what one play leaves behind could make the next one differ.
     if (copy := spare(env)) is not None:
         again = play(copy, 1)
         if any(repr(a) != repr(b) for a, b in zip(one.steps, again.steps, strict=False)):

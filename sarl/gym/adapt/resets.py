@@ -80,11 +80,7 @@ def watched(step: StepMethod, core: object, name: str) -> StepMethod:
         if not (isinstance(result, tuple) and len(result) == 5) or result[2]:
             return result
         truncated, info = result[3:]
-        if (
-            truncated
-            and resets
-            and not any(key in (info or ()) for key in (*_FINAL_KEYS, RECOVERED))
-        ):
+        if truncated and resets and {*_FINAL_KEYS, RECOVERED}.isdisjoint(info or ()):
             losses += 1
         elif truncated or resets:  # as when a reset only moves the agent back to the start
             left = 0
@@ -128,11 +124,10 @@ class ResetCheck:
         if not (kept := [i for i, part in enumerate(start) if part == last[i] != first[i]]):
             return
         self._tries -= 1
-        again = self._start_of_a_copy(len(first))
-        leaks = again is not None and any(again[i] == last[i] for i in kept)
-        if leaks and all(
-            part in pair for part, *pair in zip(again or (), first, last, strict=True)
-        ):
+        if (again := self._start_of_a_copy(len(first))) is None:
+            return
+        mixes_the_two = all(part in pair for part, *pair in zip(again, first, last, strict=True))
+        if mixes_the_two and any(again[i] == last[i] for i in kept):
             raise InputError(
                 f"the reset of {self._name} does not start afresh: from one seed it gave "
                 f"{reprlib.repr(self._first)} at first, but now keeps the last episode's end, "

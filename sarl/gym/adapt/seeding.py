@@ -160,14 +160,15 @@ def spare_or_itself(env: T) -> T:
 
 def deep_copy(env: T, memo: dict[int, object]) -> T:
     """Copy as ``deepcopy`` does, but keep the state that gym's EzPickle would make afresh."""
-    remade = [part for part in parts(env) if _is_remade(part) and id(part) not in memo]
+    remade = [part for part in parts(env) if is_remade(part) and id(part) not in memo]
     memo |= {id(part): object.__new__(type(part)) for part in remade}
     for part in remade:
         vars(memo[id(part)]).update(copy.deepcopy(vars(part), memo))
     return copy.deepcopy(env, memo)
 
 
-def _is_remade(value: object) -> bool:
+def is_remade(value: object) -> bool:
+    """Return whether copying or pickling makes it afresh from its arguments, as EzPickle does."""
     return any(cls.__name__ == "EzPickle" for cls in type(value).__mro__)
 
 
@@ -191,7 +192,7 @@ def _share(value: object, shared: dict[int, object], seen: set[int]) -> None:
             _share(part, shared, seen)
     elif not isinstance(value, np.ndarray):
         try:
-            if not _is_remade(value):
+            if not is_remade(value):
                 value.__reduce_ex__(4)
         except Exception:
             shared[id(value)] = value

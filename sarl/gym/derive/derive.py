@@ -5,7 +5,7 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple, NoReturn, cast
 
@@ -13,6 +13,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from sarl.gym import trust
+from sarl.gym.adapt.actions import sorted_labels
 from sarl.gym.adapt.adapt import adapt, environment_of
 from sarl.gym.adapt.game_libraries import OpenSpielGame
 from sarl.gym.adapt.games import AdaptedGame
@@ -271,14 +272,7 @@ def _refuse_deadline(model: MDP, max_states: int) -> NoReturn:
 def _numbered(report: _Derivation) -> dict[Label, int]:
     rows = report.found.rows
     reached = (seen.label for row in rows.values() for law in row.values() for seen in law)
-    return {label: i for i, label in enumerate(_in_order({*rows, *reached}))}
-
-
-def _in_order(labels: Iterable[Label]) -> list[Label]:
-    try:
-        return sorted(labels)  # type: ignore[type-var]
-    except TypeError:
-        return sorted(labels, key=repr)
+    return {label: i for i, label in enumerate(sorted_labels({*rows, *reached}))}
 
 
 def _model(report: _Derivation, rows: dict[Label, int]) -> MDP:

@@ -18,6 +18,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from sarl.gym.adapt.seeding import is_remade
 from sarl.gym.derive import user_code
 from sarl.gym.derive.draws import (
     CopiedDraws,
@@ -84,12 +85,10 @@ def own_dict(holder: object) -> Mapping[str, object]:
     """Return the live attributes, without waking a ``__getattr__``."""
     if type(holder) is dict:
         return holder
+    if isinstance(holder, type):
+        return vars(holder)
     try:
-        return (
-            vars(holder)
-            if isinstance(holder, type)
-            else object.__getattribute__(holder, "__dict__")
-        )
+        return object.__getattribute__(holder, "__dict__")
     except AttributeError:
         return {}
 
@@ -199,7 +198,7 @@ class Heap:
                 if getattr(module, "__spec__", None) and scope["__name__"] != "__main__":
                     names = [name for key, name in self._followed if key == id(scope)]
                     found += [(module, name, scope[name]) for name in names]
-            elif node.kind is NodeKind.NAMES and _is_remade(holder):
+            elif node.kind is NodeKind.NAMES and (_is_pickled_by_name(holder) or is_remade(holder)):
                 found += [(holder, str(name), part) for name, part in _parts(node)]
         return [entry for entry in found if _is_worth_sending(*entry[1:])]
 
@@ -273,11 +272,8 @@ class Heap:
         self._reach(part, name, (node, key))
 
 
-def _is_remade(holder: object) -> bool:
-    by_name = isinstance(holder, type | types.FunctionType) and not isinstance(
-        holder, enum.EnumType
-    )
-    return by_name or any(cls.__name__ == "EzPickle" for cls in type(holder).__mro__)
+def _is_pickled_by_name(holder: object) -> bool:
+    return isinstance(holder, type | types.FunctionType) and not isinstance(holder, enum.EnumType)
 
 
 def _is_worth_sending(name: str, value: object) -> bool:
@@ -479,7 +475,7 @@ class ChangeDetector:
     """
 
     def __init__(self, found: Heap) -> None:
-        reporting = _make_report(found, found.nodes)
+        reporting = _make_report(found)
         self._copies, self._by_id = HeapCopy(found.nodes), found.by_id
         self._compared = [node for node in self._copies if node not in reporting]
         arrays = [node.value for node in self._compared if isinstance(node.value, np.ndarray)]
@@ -543,10 +539,10 @@ def _is_worth_comparing(node: HeapNode, copy: bytes) -> bool:
     return node.value.flags.writeable if isinstance(node.value, np.ndarray) else len(copy) < _SMALL
 
 
-def _make_report(found: Heap, nodes: list[HeapNode]) -> set[HeapNode]:
+def _make_report(found: Heap) -> set[HeapNode]:
     """Return the nodes that will report their own changes from now on."""
     reporting: set[HeapNode] = set()
-    lists = [node for node in nodes if node.kind is NodeKind.ITEMS]
+    lists = [node for node in found.nodes if node.kind is NodeKind.ITEMS]
     if sum(3 + len(cast(list[object], node.value)) for node in lists) > _FEW:
         for node in lists:
             if type(node.value) in _REPORTERS and all(_can_replace(*at) for at in node.parents):
@@ -557,7 +553,7 @@ def _make_report(found: Heap, nodes: list[HeapNode]) -> set[HeapNode]:
                     replace(parent, key, node.value)
                 reporting.add(node)
     by_class: dict[type, list[HeapNode]] = {}
-    for node in nodes:
+    for node in found.nodes:
         if node.kind is NodeKind.NAMES and is_plain(type(node.value)):
             by_class.setdefault(type(node.value), []).append(node)
     for cls, members in by_class.items():

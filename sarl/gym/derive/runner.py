@@ -264,11 +264,8 @@ class Runner:
             try:
                 tape.start(script, answers, beyond, points)
                 self.variables.restore(state)
-                with (
-                    nullcontext()
-                    if beyond is None
-                    else _tracing(self.variables, self.needed, beyond)
-                ):
+                traced = None if beyond is None else _tracing(self.variables, self.needed, beyond)
+                with traced or nullcontext():
                     seen, info = self._call(action)
                 legal = () if seen.ends else self._legal(info)
                 if tape.stopped:

@@ -121,10 +121,7 @@ class StateSearch:
             else:
                 self._expand(self._queue.popleft())
                 self._check_budget()
-                if (
-                    self._brancher.sampling_reset
-                    and len(self._depths) - len(self._queue) > _SAMPLED
-                ):
+                if self._brancher.sampling_reset and self._expanded() > _SAMPLED:
                     break
         if self._brancher.sampling_reset:
             self._brancher.sampling_reset = False
@@ -144,11 +141,8 @@ class StateSearch:
     def _reset_from(self, state: State | None) -> None:
         self._resetting = True
         before = self._runner.view(state, self._kept)[0]
-        if (
-            before in self._starts
-            or self._carry_over
-            or (self._brancher.sampling_reset and self._starts)
-        ):
+        sampled = self._brancher.sampling_reset and self._starts
+        if before in self._starts or self._carry_over or sampled:
             return
         law = self._brancher.law(before, None, None)
         start = self._starts[before] = merged(law, lambda outcome: outcome.seen.label)
@@ -167,10 +161,8 @@ class StateSearch:
 
     def _follow(self, law: Law, depth: int) -> None:
         for seen, legal, state in law:
-            if (
-                not seen.ends
-                and (place := _DecisionPoint(seen.label, legal, state)) not in self._depths
-            ):
+            place = _DecisionPoint(seen.label, legal, state)
+            if not seen.ends and place not in self._depths:
                 self._depths[place] = depth
                 (self._queue.append if depth else self._queue.appendleft)(place)
 
@@ -188,6 +180,9 @@ class StateSearch:
                 raise self._not_markov(first, place, action)
             self._follow(law, self._depths[place] + 1)
         self._report(len(self._rows))
+
+    def _expanded(self) -> int:
+        return len(self._depths) - len(self._queue)
 
     def _every_outcome(self) -> list[VisibleOutcome]:
         return [seen for row in self._rows.values() for law in row.values() for seen in law]
@@ -234,7 +229,7 @@ class StateSearch:
                 f"it has more than {self._max_states:,} states; raise max_states, bound what it "
                 f"observes, or {LIVE}"
             )
-        if len(self._depths) - len(self._queue) > _FEW + _VARIANTS * len(self._rows):
+        if self._expanded() > _FEW + _VARIANTS * len(self._rows):
             places: dict[Label, list[State]] = {}
             for place in self._depths:
                 places.setdefault(place.label, []).append(self._runner.states[place.state])

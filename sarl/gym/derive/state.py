@@ -186,10 +186,7 @@ class Freezer:
         self.seen[name] = value
         cls = type(value)
         if type(value) is dict and self._is_record(value):
-            return self._shared(value) or (
-                _record,
-                self._named(value, f"{name}['", "']"),
-            )
+            return self._shared(value) or (_record, self._named(value, f"{name}['", "']"))
         if self._is_needed(name) or (kind := self._kind(value)) is None:
             return self.whole(value, name)
         if kind in (CONTAINER, NUMBERS) and cls is not Opaque:
@@ -258,13 +255,9 @@ class Freezer:
             return _same, _Unchanged(value, id(value))
         if isinstance(value, tuple | frozenset):
             return _immutable, cls, self._all(value, name)
-        if isinstance(value, types.MethodType | types.BuiltinMethodType):
-            if isinstance(value, types.MethodType):
-                return (
-                    _call,
-                    types.MethodType,
-                    self._all((value.__func__, value.__self__), name),
-                )
+        if isinstance(value, types.MethodType):
+            return _call, types.MethodType, self._all((value.__func__, value.__self__), name)
+        if isinstance(value, types.BuiltinMethodType):
             return _call, getattr, self._all((value.__self__, value.__name__), name)
         return self._shared(value) or self._mutable(value, name)
 
@@ -312,14 +305,7 @@ class Freezer:
         base = array.base
         if type(base) is np.ndarray and base.flags.c_contiguous and array.size:
             offset = array.ctypes.data - base.ctypes.data
-            return (
-                _view,
-                self.whole(base, name),
-                array.shape,
-                array.dtype,
-                offset,
-                array.strides,
-            )
+            return _view, self.whole(base, name), array.shape, array.dtype, offset, array.strides
         return _new_array, array.shape, array.dtype, array.tobytes()
 
     def _unknown(self, value: object, name: str) -> Frozen:

@@ -318,7 +318,7 @@ class ContinuousDraw(Symbol):
         if type(other) is np.ndarray:
             tape.unsure = True
             parts = [self._linear(entry, operation, terms) for entry in other.flat]
-            return _object_array(parts, other.shape)
+            return np.array(parts, object).reshape(other.shape)[()]
         return NotImplemented if type(other) is Opaque else self.escape()
 
     def __add__(self, other: object) -> object:
@@ -368,10 +368,6 @@ class ContinuousDraw(Symbol):
         if not is_output():
             self.escape()
         return "?"
-
-
-def _object_array(parts: list[object], shape: tuple[int, ...]) -> object:
-    return np.array(parts, object).reshape(shape)[()]
 
 
 class UniformDraw(ContinuousDraw):
