@@ -12,7 +12,11 @@ from typing import NamedTuple
 import gymnasium
 import numpy as np
 
+from sarl.grading.result import brief
+from sarl.support.digest import closed_over
+
 _HOLD_NOTHING = {int, float, bool, str, type, type(None), FunctionType}
+_MAY_CHANGE = (dict, list, set, np.ndarray, int, float)  # globals that each try starts afresh with
 _GOES_ON = "notdone nonterminal notterminal notterminated continues continuing alive"
 # Names are compared in lower case and without underscores. One with several roles takes the first
 # that is on offer and still free, so `state` is the next state beside `prev_state`.
@@ -164,19 +168,14 @@ def variables(
     if (owner := getattr(function, "__self__", None)) is not None:
         seen.setdefault("self", owner)
     used = words(function) if used is None else used
-    return _flatten(
-        seen | {n: v for n, v in _scope(function).items() if n in used and n not in seen}
-    )
+    outer = {n: v for n, v in _scope(function).items() if n in used and n not in seen}
+    return _flatten(seen | outer)
 
 
 def _scope(function: object) -> dict[str, object]:
-    scope = dict(globals_of(function))
-    if code := getattr(bare := _bare(function), "__code__", None):
-        cells = getattr(bare, "__closure__", None) or ()
-        for name, cell in zip(code.co_freevars, cells, strict=True):
-            with suppress(ValueError):  # an empty cell
-                scope[name] = cell.cell_contents
-    return scope
+    bare = _bare(function)
+    bare = getattr(bare, "__func__", bare)
+    return globals_of(function) | (closed_over(bare) if isinstance(bare, FunctionType) else {})
 
 
 def words(function: object) -> set[str]:
@@ -221,6 +220,14 @@ class Caller:
 
     Those whose names do not tell, and that have no default, take what is left of ``order``, in
     turn. One with a default keeps it in place of a role that is ``if_needed``.
+
+    Attributes:
+        roles: the role of each parameter that is passed something.
+        takes: all the roles that are passed.
+        guessed: those of them that go by position alone.
+        lacking: the roles of ``order`` that it has no parameter for.
+        unknown: the parameters whose names tell nothing.
+        unmatched: those of them that need a value, for which none is left.
     """
 
     def __init__(
@@ -230,7 +237,7 @@ class Caller:
         order: Sequence[str] = (),
         if_needed: Collection[str] = (),
     ) -> None:
-        self.function, self.name = function, name_of(function)
+        self.function = function
         self.signature = inspect.signature(function)
         parameters = list(self.signature.parameters.values())
         rest = {p.kind for p in parameters} & {_Parameter.VAR_POSITIONAL, _Parameter.VAR_KEYWORD}
@@ -260,6 +267,11 @@ class Caller:
         given = {name: parts[self.roles[name]] for name in names}
         given |= {name: not given[name] for name in names if "goes_on" in roles(name)}
         return given | {role: parts[role] for role in self._extra}
+
+    def written(self, name: str, parts: Parts) -> str:
+        """Return the call as the student would type it."""
+        arguments = (f"{n}={brief(value)}" for n, value in self.arguments(parts).items())
+        return f"{name}({', '.join(arguments)})"
 
     def __call__(self, parts: Parts) -> object:
         if self.unmatched:
@@ -373,12 +385,8 @@ def routines_in(work: object) -> list[Routine]:
 def _routine(name: str, work: object, method: str | None) -> Routine:
     plain: Function = getattr(work, method) if method else work  # type: ignore[assignment]
     parameters = {n: p for n, p in inspect.signature(plain).parameters.items() if n != "self"}
-    home, used, kinds = (
-        globals_of(plain),
-        words(plain),
-        dict | list | set | np.ndarray | int | float,
-    )
-    saved = {n: v for n, v in home.items() if n in used and isinstance(v, kinds)}
+    home, used = globals_of(plain), words(plain)
+    saved = {n: v for n, v in home.items() if n in used and isinstance(v, _MAY_CHANGE)}
 
     def ready(parts: Parts) -> Function:
         home.update(_copied(saved))  # type: ignore[call-overload]

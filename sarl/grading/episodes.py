@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from sarl.grading import mistakes
+from sarl.grading.acting import with_acting
 from sarl.grading.calling import SPARE, Caller, Routine, fields
 from sarl.grading.question import Question
 from sarl.grading.recording import (
@@ -22,8 +23,8 @@ from sarl.grading.recording import (
     TableWatcher,
     TrainingRecord,
     changes,
+    handed_to,
     is_named_as_table,
-    is_table,
     settings_for,
     symbols_of,
 )
@@ -38,8 +39,7 @@ from sarl.grading.result import (
     raised,
     unchecked,
 )
-from sarl.grading.tables import Axes, parts_of
-from sarl.grading.training import with_acting
+from sarl.grading.tables import Axes, is_table, parts_of
 
 _RETURNS = {
     "no gamma": "γ is missing; the return is G ← r + γ·G, from the episode's end.",
@@ -103,11 +103,8 @@ class _Rule(NamedTuple):
 
     def __str__(self) -> str:
         step = "the mean of the returns" if self.alpha is None else f"α = {self.alpha:g}"
-        more = [
-            f"{n} = {self.given[role]}"
-            for role, n in (("n", "n"), ("lam", "λ"))
-            if role in self.given
-        ]
+        symbols = {"n": "n", "lam": "λ"}
+        more = [f"{symbols[role]} = {self.given[role]}" for role in symbols if role in self.given]
         variant = [word for word in self.variant if not word.endswith("wards")]
         return ", ".join([*variant, step, *more, f"γ = {self.gamma:g}"])
 
@@ -178,9 +175,8 @@ def _monte_carlo(
             share, target = (1.0, used * G[t]) if "ordinary" in rule.variant else (used, G[t])
             totals[cell] += share
             if share:
-                table[cell] = _moved(
-                    table[cell], target, rule.alpha or share / totals[cell], rule.wrong
-                )
+                alpha = rule.alpha or share / totals[cell]
+                table[cell] = _moved(table[cell], target, alpha, rule.wrong)
         weight = before * _ratio(table, episode[t], rule)
 
 
@@ -189,13 +185,11 @@ def _ratio(table: np.ndarray, step: RecordedStep, rule: _Rule) -> float:
     if "behaviour" not in rule.given:
         return 1.0
     greedy = np.eye(table.shape[1])[table.argmax(axis=1)]
-    target, behaviour = (
-        np.asarray(rule.given.get(role, greedy)) for role in ("target", "behaviour")
-    )
+    target = np.asarray(rule.given.get("target", greedy))
+    behaviour = np.asarray(rule.given["behaviour"])
     ratio = target[step.state, step.action % target.shape[1]] / behaviour[step.state, step.action]
-    return {"no ratio": 1.0 * (ratio > 0), "inverted ratio": ratio and 1 / ratio}.get(
-        rule.wrong, ratio
-    )
+    wrong_ratios = {"no ratio": 1.0 * (ratio > 0), "inverted ratio": ratio and 1 / ratio}
+    return wrong_ratios.get(rule.wrong, ratio)
 
 
 def _next_value(table: np.ndarray, cells: Sequence[tuple[int, int]], t: int, rule: _Rule) -> float:
@@ -256,9 +250,8 @@ class _Snapshot(NamedTuple):
     def miss(self, episodes: Sequence[Episode], rule: _Rule) -> tuple[int, np.ndarray] | None:
         """Return the first episode after which the rule gives another table, and that table."""
         made = enumerate(_tables(episodes[: max(self.seen) + 1], self.first, rule))
-        return next(
-            ((i, t) for i, t in made if i in self.seen and len(_differing(t, self.seen[i]))), None
-        )
+        misses = ((i, t) for i, t in made if i in self.seen and len(_differing(t, self.seen[i])))
+        return next(misses, None)
 
 
 def try_record(recording: TrainingRecord, question: Question) -> Grade:
@@ -278,14 +271,12 @@ def try_record(recording: TrainingRecord, question: Question) -> Grade:
         tables = [watcher.read(part, symbol) for part in parts_of(recording.returned)]
         for place, table in enumerate(t for t in tables if t is not None and np.nansum(t)):
             first = next((v[0] for n, v in series.items() if is_named_as_table(n)), 0 * table)
-            evidence.append(
-                _Snapshot(np.nan_to_num(first), {len(starts): table}, numbers, not place)
-            )
+            seen = {len(starts): table}
+            evidence.append(_Snapshot(np.nan_to_num(first), seen, numbers, answer=place == 0))
     if not evidence:
         return recording.idle(symbols)
-    found = _judged(
-        recording.name, question, episodes, evidence, recording.recorder, recording.handed
-    )
+    env, handed = recording.recorder, recording.handed
+    found = _judged(recording.name, question, episodes, evidence, env, handed)
     if isinstance(found, Grade):
         return found
     acts = recording.acts and "Q" in learnt and "behaviour" not in recording.handed
@@ -300,21 +291,14 @@ _HELD = ("table", "counts", "returns")
 
 def try_episodes(routine: Routine, question: Question) -> Grade:
     """Grade a function or a method that learns from one episode, or from a list of them."""
-    env, rng, roles = (
-        RecordingEnv(question.task, cuts=False),
-        np.random.default_rng(1),
-        routine.roles(),
-    )
+    env, rng = RecordingEnv(question.task, cuts=False), np.random.default_rng(1)
     with suppress(StopTraining):
         for _ in range(_EPISODES):
             env.reset()
             while not any(env.step(env.actions[rng.integers(2) % env.nA])[2:4]):
                 pass
     episodes = sorted(_grouped(env.record), key=lambda episode: abs(len(episode) - 4))
-    settings = settings_for(question.kind, env)
-    handed = {
-        r: value for r, value in settings.items() if r in roles | routine.needs | {"n", "lam"}
-    }
+    handed, roles = handed_to(routine, settings_for(question.kind, env)), routine.roles()
     formats = ("columns and end", "columns") if "rewards" in roles else _FORMATS
     evidence, errors = list[_Snapshot](), list[BaseException]()
     for empty, shown in itertools.product(_holders(env, roles), formats):
@@ -323,7 +307,8 @@ def try_episodes(routine: Routine, question: Question) -> Grade:
         except FINAL:
             raise
         except (Exception, SystemExit) as error:
-            errors += [error] * (shown == formats[0])
+            if shown == formats[0]:
+                errors.append(error)
     idle = not any(np.nansum(t - one.first) for one in evidence for t in one.seen.values())
     if idle and errors:
         why = f"Given a list of (state, action, reward), {routine.name} raised {raised(errors[0])}"
@@ -331,9 +316,9 @@ def try_episodes(routine: Routine, question: Question) -> Grade:
     if idle:
         return not_done(f"{routine.name} changes no table, and returns none")
     found = _judged(routine.name, question, episodes, evidence, env, handed)
-    return (
-        found if isinstance(found, Grade) else passed(found, "time limits; the loop that calls it")
-    )
+    if isinstance(found, Grade):
+        return found
+    return passed(found, "time limits; the loop that calls it")
 
 
 def _holders(env: RecordingEnv, roles: set[str]) -> Iterator[dict[str, object]]:
@@ -357,9 +342,9 @@ def _calls(
     empty: dict[str, object],
     shown: str,
 ) -> Iterator[_Snapshot]:
-    given = (
-        env.parts() | SPARE | settings_for(question.kind, env) | {"terminated": True, "done": True}
-    )
+    """Call it on each episode, and yield what each of its tables then held."""
+    given = env.parts() | SPARE | settings_for(question.kind, env)
+    given |= {"terminated": True, "done": True}
     function, held, symbols = routine.ready(given), deepcopy(empty), symbols_of(question.kind)
     written = [_written(episode, shown, env.axes) for episode in episodes]
     order = [] if routine.roles() & {"episodes", "rewards"} else ["episode"]
@@ -436,24 +421,17 @@ def _judged(
     if (found := next(fitting, None)) is None:
         return unchecked("not-proved", f"No table of {name} fits {title} or a known mistake in it")
     rule, one = found
-    words, visits = (
-        (_WORDS | (_RETURNS if "monte-carlo" in kind else {})).get(rule.wrong),
-        question.rules.visits,
-    )
-    right, wrong = rule._replace(wrong=""), rule.wrong
+    right, wrong, visits = rule._replace(wrong=""), rule.wrong, question.rules.visits
+    words = (_WORDS | _RETURNS if "monte-carlo" in kind else _WORDS).get(wrong, "")
     if visits != "any" and rule.variant[:1] != (f"{visits}-visit",) and not wrong:
         right = right._replace(variant=(f"{visits}-visit", *rule.variant[1:]))
-        wrong, words = (
-            rule.variant[0],
-            f"It is {rule.variant[0]}; the question asks for {visits}-visit.",
-        )
+        wrong = rule.variant[0]
+        words = f"It is {wrong}; the question asks for {visits}-visit."
     if (miss := one.miss(episodes, right)) is None:
         return f"{name} learns {'V' if one.first.shape[1] == 1 else 'Q'} by {title}: {right}."
-    fault = Fault(
-        wrong,
-        words or "",
-        _show(right, episodes[: miss[0] + 1], miss[1], one.seen[miss[0]], env.axes),
-    )
+    last, wanted = miss
+    case = _show(right, episodes[: last + 1], wanted, one.seen[last], env.axes)
+    fault = Fault(wrong, words, case)
     model = question.task.model
     pays_at_the_end = rule.gamma == 1 and not model.reward[~model.terminated].any()
     harmless = {"last visit": not question.task.recurs, "whole episode": pays_at_the_end}
@@ -461,9 +439,8 @@ def _judged(
         why = f"{name} takes a short cut that does no harm on {model.name}"
         return unchecked("short-cut", why, "decide whether that is enough", [fault])
     if wrong in one.doubts:
-        return unchecked(
-            "not-proved", f"{name} may expect to be called in another way", faults=[fault]
-        )
+        why = f"{name} may expect to be called in another way"
+        return unchecked("not-proved", why, faults=[fault])
     return failed(f"{name} is not {title}.", fault)
 
 

@@ -81,14 +81,11 @@ def graded(
         score = {"pass": asked.points, "fail": 0.0}.get(grade.status)
         cost = asked.keys.get("time_limit_as_end")
         if grade and "truncation" in grade.codes and isinstance(cost, int | float):
-            score, grade = (
-                max(asked.points - cost, 0.0),
-                noted(grade, f"Points off for that: {cost:g}."),
-            )
+            score = max(asked.points - cost, 0.0)
+            grade = noted(grade, f"Points off for that: {cost:g}.")
         if seed is not None:
-            grade = noted(
-                grade, f'Graded on the task with seed {seed}, from the name "{students[path]}".'
-            )
+            remark = f'Graded on the task with seed {seed}, from the name "{students[path]}".'
+            grade = noted(grade, remark)
         who = students[path], path.name, asked.name, seed
         said = grade.message, grade.case, grade.advice, grade.codes
         return place, GradeRow(*who, grade.status, score, asked.points, *said)

@@ -58,7 +58,7 @@ def check_update(function: Callable[..., object], kind: str) -> bool:
         inspect.signature(function)
     except (TypeError, ValueError):
         raise InputTypeError(f"function is {function!r}; give the update function itself") from None
-    before = dict(globals_of(function))  # the trial works on copies of its global tables
+    before = dict(globals_of(function))  # grading works on copies of its global tables
     try:
         with np.errstate(all="ignore"):
             result = judge(function, question_of(kind, None, None, None, None), 0)
@@ -113,7 +113,7 @@ def grade(
         Q[0, 0] should be 1.6, but is 2
     """
     if assignment is None:
-        question = question_of(str(kind), env, gamma, tolerance, name)
+        question = question_of(kind, env, gamma, tolerance, name)
     elif any(setting is not None for setting in (kind, env, gamma, tolerance)):
         raise InputError("the assignment sets kind, env, gamma and tolerance; leave them out")
     else:

@@ -3,9 +3,10 @@
 import json
 import textwrap
 from pathlib import Path
+from typing import cast
 
 from sarl.grading.assignment import Assignment, Template
-from sarl.grading.kinds import KINDS, OF_STATES, TRAINING
+from sarl.grading.kinds import KINDS, OF_STATES, TRAIN
 from sarl.support.errors import InputError
 from sarl.support.shell import joined
 
@@ -17,6 +18,7 @@ _RULES = {
     ("sweeps", "synchronous"): "A sweep reads only the values of the one before.",
     ("sweeps", "in-place"): "Update in place, in the order of the states.",
 }
+_BESIDE_TRAINING = ("n", "lam", "target", "behaviour")
 _PARTS = {
     "{name}": "{name} is your id.",
     "{seed}": "{seed} is your id.",
@@ -62,10 +64,10 @@ def _notebook(title: str, questions: list[Template], toml: str, _: str) -> str:
         check += ", student=STUDENT" * _is_personal(question) + ")"
         cells += [("markdown", f"## {_heading(question)}"), ("code", _starter(question))]
         cells += [("code", check)]
-    unrun: dict[str, dict[str, object]] = {"markdown": {}}
-    unrun["code"] = {"execution_count": None, "outputs": []}
-    written: list[dict[str, object]] = [
-        {"cell_type": kind, "id": f"cell-{number}", "metadata": {}, "source": text, **unrun[kind]}
+    unrun: dict[str, object] = {"execution_count": None, "outputs": []}
+    written = [
+        {"cell_type": kind, "id": f"cell-{number}", "metadata": {}, "source": text}
+        | (unrun if kind == "code" else {})
         for number, (kind, text) in enumerate(cells)
     ]
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
@@ -85,43 +87,47 @@ def _comment(text: str) -> str:
     return "\n".join(f"# {line}".rstrip() for line in text.splitlines())
 
 
-def _starter(question: Template) -> str:
+def _shape(question: Template) -> tuple[str | None, str]:
+    """Return the parameters of the answer, or None for a variable, and what it has to do."""
     keys, kind = question.keys, KINDS[str(question.keys["kind"])]
-    entry, _, method = str(keys["entry"]).partition(".")
     parameters, asks = kind.parameters, kind.asks
+    table = "V[state]" if keys["kind"] in OF_STATES else "Q[state, action]"
     if keys.get("training"):
-        extra = [
-            name for name in ("n", "lam", "target", "behaviour") if f" {name}," in str(parameters)
-        ]
-        parameters, asks = ", ".join([str(TRAINING.parameters), *extra]), TRAINING.asks
-        if keys["kind"] in OF_STATES:
-            asks = asks.replace("ε-greedily", "at random").replace("Q[state, action]", "V[state]")
+        extra = [name for name in str(parameters).split(", ") if name in _BESIDE_TRAINING]
+        parameters = ", ".join(["env, episodes, alpha, gamma, epsilon", *extra])
+        asks = TRAIN.replace("ε-greedily", "at random") if keys["kind"] in OF_STATES else TRAIN
     if "k" in keys:
-        parameters, asks = (
-            None,
-            f"V[state] after {keys['k']} sweeps of value iteration, from zeros.",
-        )
+        parameters = None
+        asks = f"V[state] after {keys['k']} sweeps of value iteration, from zeros."
     if "adapter" in keys:  # whose shape only the instructor knows
         parameters, asks = parameters and "*arguments", "Implement {title}."
+    if "parameters" in keys:
+        parameters = str(keys["parameters"])
+    return parameters, asks.format(title=kind.title, table=table)
+
+
+def _notes(question: Template) -> str:
+    """Return the question's rules and its task, in words."""
+    keys = question.keys
     notes = [words for (key, value), words in _RULES.items() if keys.get(key) == value]
     if "env" in keys:
-        task = "".join(f", {n}={v}" for n, v in dict(keys.get("env_args", {})).items())  # type: ignore[call-overload]
+        options = cast(dict[str, object], keys.get("env_args", {}))
+        task = ", ".join([str(keys["env"]), *(f"{n}={v}" for n, v in options.items())])
         task += f", with γ = {keys['gamma']}" if "gamma" in keys else ""
-        notes.append(f"The task is {keys['env']}{task}.")
-        notes += [words for part, words in _PARTS.items() if part in notes[-1]]
-    table = "V[state]" if keys["kind"] in OF_STATES else "Q[state, action]"
-    paragraphs = [
-        str(keys.get("text", "")),
-        *asks.format(title=kind.title, table=table).split("\n\n"),
-        " ".join(notes),
-    ]
+        notes += [f"The task is {task}.", *(_PARTS[part] for part in _PARTS if part in task)]
+    return " ".join(notes)
+
+
+def _starter(question: Template) -> str:
+    entry, _, method = str(question.keys["entry"]).partition(".")
+    parameters, asks = _shape(question)
+    paragraphs = [str(question.keys.get("text", "")), *asks.split("\n\n"), _notes(question)]
     text = "\n\n".join(textwrap.fill(part.strip(), 88) for part in paragraphs if part)
-    if (parameters := keys.get("parameters", parameters)) is None:  # type: ignore[assignment]
+    if parameters is None:
         return f"{_comment(text)}\n{entry} = None"
     text = text.replace("\\", "\\\\").replace('"""', '\\"""')
     body = textwrap.indent(f'"""{text}\n"""\nraise NotImplementedError', "    ")
     if method:
-        return f"class {entry}:\n" + textwrap.indent(
-            f"def {method}(self, {parameters}):\n{body}", "    "
-        )
+        definition = textwrap.indent(f"def {method}(self, {parameters}):\n{body}", "    ")
+        return f"class {entry}:\n{definition}"
     return f"def {entry}({parameters}):\n{body}"

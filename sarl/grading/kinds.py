@@ -21,9 +21,9 @@ _UPDATE = (
     "Make one {title} update, in place.\n\n{table} is a NumPy array. "
     "terminated says that the task is over, and truncated that a time limit cut the episode short."
 )
-_TRAIN = (
+TRAIN = (
     "Learn by {title} on a Gymnasium env for so many episodes.\n\n"
-    "Start from zeros, act ε-greedily, and return the array Q[state, action]."
+    "Start from zeros, act ε-greedily, and return the array {table}."
 )
 _EPISODE = (
     "Learn by {title} from one episode, and change the table in place.\n\n"
@@ -65,7 +65,7 @@ KINDS = {
         "dyna",
         "Dyna-Q",
         "env, episodes, alpha, gamma, epsilon, n",
-        f"{_TRAIN} After each real update, make n more from remembered steps.",
+        f"{TRAIN} After each real update, make n more from remembered steps.",
         "dyna(?!m)",
     ),
     "linear-td": Kind(
@@ -150,9 +150,6 @@ KINDS = {
     "table": Kind("answer", "table", None, "The optimal values: V[state] or Q[state, action]."),
     "policy": Kind("answer", "policy", None, "An optimal action for each state."),
 }
-
-TRAINING = Kind("update", "", "env, episodes, alpha, gamma, epsilon", _TRAIN)
-"""What a handout asks for in place of one update, if the question says ``training = true``."""
 
 OF_STATES = ("td0", "n-step-td", "td-lambda")
 """The kinds that learn V."""

@@ -157,15 +157,14 @@ WORDS["fixed alpha"] = "It has an α of its own built in; use the alpha that it 
 USUAL = {"gamma": (0.9, 0.95, 0.99, 0.8, 0.98, 0.999, 0.5), "alpha": (0.1, 0.5, 0.01, 0.05, 0.2)}
 
 _FOR_ANY_Q = {"own state", "same action", "argmax", "min", "mean", "whole table"}
-_NOT_FOR = {
-    "td0": {*_CELL, *_NEXT_VALUE} - {"next state", "own state"},
-    "sarsa": {*_NEXT_VALUE} - _FOR_ANY_Q - {"max"},
-    "q-learning": {*_NEXT_VALUE} - _FOR_ANY_Q - {"taken", "four actions"},
-    "expected-sarsa": {*_NEXT_VALUE}
-    - _FOR_ANY_Q
-    - {"greedy", "sampled", "short", "explores", "ties"},
-    "double-q": {*_NEXT_VALUE} - _FOR_ANY_Q - {"one table", "other's max", "crossed"},
+_ONLY_FOR = {
+    "sarsa": {"max"},
+    "q-learning": {"taken", "four actions"},
+    "expected-sarsa": {"greedy", "sampled", "short", "explores", "ties"},
+    "double-q": {"one table", "other's max", "crossed"},
 }
+_NOT_FOR = {kind: {*_NEXT_VALUE} - _FOR_ANY_Q - only for kind, only in _ONLY_FOR.items()}
+_NOT_FOR["td0"] = {*_CELL, *_NEXT_VALUE} - {"next state", "own state"}
 _RIGHT = {"q-learning": "max", "expected-sarsa": "expected", "double-q": "double"}
 _COMMON = {"termination", "truncation", "no gamma", "sign", "max", "taken"}
 _COMMON |= {"next state", "starts at next"}  # the wrong cell, in place and as a returned value
@@ -179,13 +178,14 @@ def updated(kind: str, case: Case, wrong: Collection[str] = ()) -> np.ndarray | 
     s, a, s2, a2 = case.state, case.action, case.next_state, case.next_action
     if (case.terminated and "skips end" in wrong) or (case.truncated and "skips limit" in wrong):
         return case.table
-    cells = {"next state": (s2, a), "next pair": (s2, a2), "next action": (s, a2)}
-    cells_or_row: dict[str, tuple[int, int | slice]] = {
-        **cells,
+    cells: dict[str, tuple[int, int | slice]] = {
+        "next state": (s2, a),
+        "next pair": (s2, a2),
+        "next action": (s, a2),
         "transposed": (a, s),
         "whole row": np.s_[s, :],
     }
-    cell = next((cells_or_row[name] for name in wrong if name in cells_or_row), (s, a))
+    cell = next((cells[name] for name in wrong if name in cells), (s, a))
     table = case.table.copy()
     try:
         old = table[cell]
@@ -262,22 +262,6 @@ def fits(kind: str, case: Case, result: np.ndarray | None, wrong: Collection[str
         return case.agree(result, updated(kind, case, wrong))
     actions = range(case.table.shape[1])
     return any(fits(kind, case._replace(next_action=a), result, wrong) for a in actions)
-
-
-def _explain(
-    kind: str, cases: Sequence[Case], results: Sequence[np.ndarray | None]
-) -> tuple[str, ...]:
-    """Return the fewest mistakes that give exactly these results, or none if no set does."""
-    observed = list(zip(cases, results, strict=True))
-    for wrong in guesses(kind):
-        for i, (case, result) in enumerate(observed):
-            if not fits(kind, case, result, wrong):
-                # A case that refuted one guess is likely to refute the next.
-                observed.insert(0, observed.pop(i))
-                break
-        else:
-            return wrong
-    return ()
 
 
 def guesses(kind: str, most: int = len(_GROUPS)) -> Iterator[tuple[str, ...]]:
@@ -364,9 +348,34 @@ def oriented(case: Case, tables: Sequence[np.ndarray | None]) -> tuple[Case, np.
     return case, tables[0] if second_stays else np.full(case.table.shape, np.nan)
 
 
-def right(kind: str, seen: Sequence[ObservedUpdate], free: Sequence[str]) -> MistakeFit | None:
-    """Return a match if the right rule fits. The ``free`` settings are the work's own."""
-    return _match(kind, seen, free, ())
+def fitted(
+    kind: str, seen: Sequence[ObservedUpdate], free: Sequence[str], wrong: Wrong = ()
+) -> MistakeFit | None:
+    """Return a fit if the rule, with just these mistakes, gives every update.
+
+    The ``free`` settings are the work's own, so each variable that may hold one is tried.
+    """
+    options = {role: sources(seen[0].numbers, role) for role in free}
+    if "alpha" in options:
+        options["alpha"].append("")  # none of them: it decays
+    spreads = (False, True) if kind == "expected-sarsa" else (False,)
+    for names, spread in itertools.product(itertools.product(*options.values()), spreads):
+        choice = dict(zip(free, names, strict=True))
+        filled = _filled(seen, choice, spread)
+        decays, kept = choice.get("alpha") == "", []
+        for one in _decaying(kind, filled, wrong) if decays else filled:
+            if not fits(kind, one.case, one.result, wrong):
+                break
+            kept.append(one)
+        else:
+            if not decays:
+                return MistakeFit(wrong, kept)
+            # An α that stays the same must be the one named, if any is.
+            alphas = [one.case.alpha for one in kept] or [1.0]
+            unnamed = options["alpha"] == [""] and max(alphas) < 0.999
+            if (unnamed or np.ptp(alphas) > 1e-3) and len(kept) > len(seen) / 3:
+                return MistakeFit(wrong, kept)
+    return None
 
 
 def mistaken(kind: str, seen: Sequence[ObservedUpdate], free: Sequence[str]) -> MistakeFit | None:
@@ -378,11 +387,11 @@ def mistaken(kind: str, seen: Sequence[ObservedUpdate], free: Sequence[str]) -> 
         # The code for one side of the coin may be right, and that for the other wrong.
         sides = [[one for one in seen if one.case.turned == side] for side in (False, True)]
         for side, other in itertools.permutations(sides):
-            if min(len(side), len(other)) > len(seen) / 4 and right(kind, other, free):
+            if min(len(side), len(other)) > len(seen) / 4 and fitted(kind, other, free):
                 seen = side
                 break
     unnamed = {role for role in free if not any(role in roles(n) for n in seen[0].numbers)}
-    matches = (_match(kind, seen, free, wrong) for wrong in guesses(kind, 1) if free)
+    matches = (fitted(kind, seen, free, wrong) for wrong in guesses(kind, 1) if free)
     match = next(filter(None, matches), None)
     if match is None and not unnamed:
         filled = with_settings(seen, free)
@@ -390,9 +399,23 @@ def mistaken(kind: str, seen: Sequence[ObservedUpdate], free: Sequence[str]) -> 
             fixed = ((one.case._replace(**{role: value}), one.result) for one in filled)  # type: ignore[arg-type]
             if all(fits(kind, *pair) for pair in fixed):
                 return MistakeFit((f"fixed {role}",), filled)
-        wrong = _explain(kind, [one.case for one in filled], [one.result for one in filled])
+        wrong = _explain(kind, filled)
         match = MistakeFit(wrong, filled) if wrong else None
     return match and match._replace(sure=not unnamed & {_NEEDS.get(m) for m in match.wrong})
+
+
+def _explain(kind: str, seen: Sequence[ObservedUpdate]) -> Wrong:
+    """Return the fewest mistakes that give exactly these results, or none if no set does."""
+    observed = [(one.case, one.result) for one in seen]
+    for wrong in guesses(kind):
+        for i, (case, result) in enumerate(observed):
+            if not fits(kind, case, result, wrong):
+                # A case that refuted one guess is likely to refute the next.
+                observed.insert(0, observed.pop(i))
+                break
+        else:
+            return wrong
+    return ()
 
 
 def with_settings(seen: Sequence[ObservedUpdate], free: Sequence[str]) -> list[ObservedUpdate]:
@@ -410,34 +433,6 @@ def _filled(
             A = one.case.table.shape[1]
             values["epsilon"] = values.get("epsilon", one.case.epsilon) * A / max(A - 1, 1)
         yield one._replace(case=one.case._replace(**values))  # type: ignore[arg-type]
-
-
-def _match(
-    kind: str,
-    seen: Sequence[ObservedUpdate],
-    free: Sequence[str],
-    wrong: Wrong,
-) -> MistakeFit | None:
-    options = {role: sources(seen[0].numbers, role) for role in free}
-    if "alpha" in options:
-        options["alpha"].append("")  # none of them: it decays
-    for *names, spread in itertools.product(*options.values(), range(len(settings_of(kind)) - 1)):
-        choice = dict(zip(free, map(str, names), strict=True))
-        filled = _filled(seen, choice, bool(spread))
-        decays, kept = choice.get("alpha") == "", []
-        for one in _decaying(kind, filled, wrong) if decays else filled:
-            if not fits(kind, one.case, one.result, wrong):
-                break
-            kept.append(one)
-        else:
-            if not decays:
-                return MistakeFit(wrong, kept)
-            # An α that stays the same must be the one named, if any is.
-            alphas = [one.case.alpha for one in kept] or [1.0]
-            unnamed = options["alpha"] == [""] and max(alphas) < 0.999
-            if (unnamed or np.ptp(alphas) > 1e-3) and len(kept) > len(seen) / 3:
-                return MistakeFit(wrong, kept)
-    return None
 
 
 def _decaying(kind: str, seen: Iterator[ObservedUpdate], wrong: Wrong) -> Iterator[ObservedUpdate]:

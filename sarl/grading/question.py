@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sarl.grading.calling import SETTINGS
 from sarl.grading.kinds import KINDS
 from sarl.grading.mistakes import USUAL
-from sarl.grading.tables import GradingTask, small_like, task_of, usual_task
+from sarl.grading.task import GradingTask, small_like, task_of, usual_task
 from sarl.mdp.matching import Role
 from sarl.support import checks
 from sarl.support.errors import InputError
@@ -67,10 +67,11 @@ class Question(NamedTuple):
 
 
 def question_of(
-    kind: str, env: object, gamma: float | None, tolerance: float | None, entry: str | None
+    kind: object, env: object, gamma: float | None, tolerance: float | None, entry: str | None
 ) -> Question:
     """Check the instructor's settings, and solve the task before any student's clock starts."""
-    family = KINDS[checks.one_of("kind", kind, tuple(KINDS))].family
+    kind = checks.one_of("kind", kind, KINDS)
+    family = KINDS[kind].family
     if env is None and family == "answer":
         raise InputError(f"a {kind} can be graded only against its task; give that as env=")
     task = usual_task() if env is None else task_of(env)

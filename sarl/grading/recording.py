@@ -30,7 +30,8 @@ from sarl.grading.calling import (
 from sarl.grading.kinds import OF_STATES
 from sarl.grading.question import Question
 from sarl.grading.result import FINAL, Grade, not_done, raised, unchecked
-from sarl.grading.tables import Axes, GradingTask, PolicyArray, policy_forms
+from sarl.grading.tables import Axes, PolicyArray, is_table, policy_forms
+from sarl.grading.task import GradingTask
 
 _LIVE, _ENDS = 5, 2  # so few states that they recur within an episode
 _CHANCE_OF_END, _TIME_LIMIT = 0.17, 8
@@ -192,11 +193,8 @@ def patched_make(make: Callable[..., object]) -> Iterator[None]:
 @contextmanager
 def substituting_env(function: Function, recorder: RecordingEnv) -> Iterator[None]:
     """Put the recorder in the place of any environment that the function makes or already has."""
-    holders = [
-        calling.globals_of(function),
-        getattr(getattr(function, "__self__", 0), "__dict__", {}),
-    ]
-    for holder in holders:
+    attributes = getattr(getattr(function, "__self__", None), "__dict__", {})
+    for holder in (calling.globals_of(function), attributes):
         for name, value in holder.items():
             if isinstance(value, RecordingEnv) or (isinstance(value, gymnasium.Env) and value.spec):
                 holder[name] = recorder
@@ -264,11 +262,6 @@ class TableWatcher:
         return 0.0 if value is self.held[name] else float(np.append(np.asarray(row), 0)[0])
 
 
-def is_table(value: object) -> bool:
-    """Return whether this is of a type in which tables are kept."""
-    return isinstance(value, np.ndarray | list | dict) or hasattr(type(value), "iloc")
-
-
 def is_named_as_table(name: str) -> bool:
     """Return whether a variable's name says that it holds the values that are being learnt."""
     return bool({"table", "other"} & {*calling.roles(name)})
@@ -296,6 +289,13 @@ def settings_for(kind: str, env: RecordingEnv) -> dict[str, object]:
         target, behaviour = weights / weights.sum(axis=2, keepdims=True)
         settings |= {"target": target.view(PolicyArray), "behaviour": behaviour.view(PolicyArray)}
     return settings
+
+
+def handed_to(routine: Routine, settings: Mapping[str, object]) -> dict[str, object]:
+    """Return those of the settings that the work surely uses in place of any of its own."""
+    # A settings dict hides which of them the work asked for, but n and λ come from nowhere else.
+    asked = routine.roles() | routine.needs | {"n", "lam"}
+    return {role: value for role, value in settings.items() if role in asked}
 
 
 _ORDER = ("env", "episodes", "alpha", "gamma", "epsilon")
@@ -362,26 +362,25 @@ def _blank_record(
 ) -> tuple[Function, dict[str, object], TrainingRecord]:
     """Return the function as new, what it may ask for, and a record for it to fill."""
     mixed = not question.task.given and bool(routine.roles() & {"terminated", "done"})
-    env = RecordingEnv(
-        question.task, api, question.truncates and question.family == "update", mixed
-    )
+    cuts = question.truncates and question.family == "update"
+    env = RecordingEnv(question.task, api, cuts, mixed)
     settings = settings_for(question.kind, env)
     parts = env.parts() | SPARE | settings | {"rng": np.random.default_rng(0)}
     function = routine.ready(parts | {"episodes": _EPISODES[0]})
-    # A settings dict hides which of them the work asked for, but n and λ come from nowhere else.
-    asked = routine.roles() | routine.needs | {"n", "lam"}
-    handed = {role: value for role, value in settings.items() if role in asked}
     watcher = TableWatcher(function, env.axes, env.nS, symbols_of(question.kind))
-    return function, parts, TrainingRecord(routine.name, env, watcher, handed)
+    return function, parts, TrainingRecord(routine.name, env, watcher, handed_to(routine, settings))
 
 
 def record_training(routine: Routine, question: Question) -> TrainingRecord:
     """Return the first run that went well, or else the one that got furthest."""
     task, needs, made = question.task, routine.roles(required=True), []
     S, A = len(task.axes.states), len(task.actions)
-    policies = [form.handed for form in policy_forms(task)] if "policy" in needs else [None]
+    policies: list[object] = [None]
+    if "policy" in needs:
+        policies = [form.handed for form in policy_forms(task.axes, task.model.available)]
     forms = [np.zeros(S if question.kind in OF_STATES else (S, A))]
-    forms += [defaultdict(lambda: np.zeros(A)), defaultdict(float)] * ("table" in needs)  # type: ignore[list-item]
+    if "table" in needs:
+        forms += [defaultdict(lambda: np.zeros(A)), defaultdict(float)]  # type: ignore[list-item]
     spare = {*SPARE, "policy", "table", "other", "rng", "settings"}
     for episodes, policy, table, api in itertools.product(_EPISODES, policies, forms, _GYM_APIS):
         function, parts, record = _blank_record(routine, question, api)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 BY_HAND = "read it yourself, or ask for one of the shapes in the manual"
 FINAL = (MemoryError, NotImplementedError)
 """The exceptions after which no other way of calling the work is tried."""
@@ -90,6 +92,8 @@ def noted(grade: Grade, *lines: str) -> Grade:
 
 def brief(value: object) -> str:
     """Return numbers, and lists of them, as a person would write them."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, list):
         return f"[{', '.join(map(brief, value))}]"
     return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -13,12 +13,13 @@ import gymnasium
 import numpy as np
 
 from sarl.files.text import read_text
-from sarl.grading import calling, episodes, exercises, loading, planning, tables, training
+from sarl.grading import acting, answers, calling, episodes, linear, loading, planning, training
 from sarl.grading.calling import Routine, call, name_of, routines_in
 from sarl.grading.kinds import KINDS
 from sarl.grading.question import Question
 from sarl.grading.recording import is_named_as_table, record_agent, record_training
 from sarl.grading.result import FINAL, Grade, not_done, noted, raised, unchecked
+from sarl.grading.task import task_of, task_of_size
 from sarl.grading.updates import takes_table, try_update
 from sarl.gym.adapt.old_gym import standing_in
 from sarl.gym.model_env import ModelEnv
@@ -26,6 +27,8 @@ from sarl.support.errors import InputError
 
 _DECLARE = "name the answer as the question's entry, or with --name"
 _METHODS = ("train|fit|solve", "update|learn|step|observe|agent_step|run|plan", ".*")
+_OF_EPISODES = {"episode", "episodes", "rewards"}
+_LITTER = ("thumbs.db", "desktop.ini", "venv")
 _DOES_NOTHING = re.compile(r"RESUME|NOP|RETURN|POP_TOP|COPY_FREE|LOAD_(CONST|FAST|SMALL)")
 
 
@@ -44,18 +47,14 @@ def judge(work: object, question: Question, seconds: float) -> Grade:
 
 def is_litter(name: str) -> bool:
     """Return whether a tool made this file or folder, and no student."""
-    return name.startswith((".", "~$", "__")) or name.lower() in {
-        "thumbs.db",
-        "desktop.ini",
-        "venv",
-    }
+    return name.startswith((".", "~$", "__")) or name.lower() in _LITTER
 
 
 # Finding the answer.
 
 
 def _of_path(path: Path, question: Question, seconds: float) -> Grade:
-    endings = (*loading.CODE, *(tables.DATA if question.finished else ()))
+    endings = (*loading.CODE, *(answers.DATA if question.finished else ()))
     files = {path.name: path}
     if path.is_dir():
         provided = {file.name for file in question.provided}
@@ -73,23 +72,22 @@ def _of_path(path: Path, question: Question, seconds: float) -> Grade:
     found, trouble, seen = dict[str, object](), list[str](), list[str]()
     for label, file in readable.items():
         try:
-            answers = _in_file(file, question, seconds / 2 / len(readable), trouble, seen)
+            held = _in_file(file, question, seconds / 2 / len(readable), trouble, seen)
         except InputError as error:
             trouble.append(str(error).replace(str(file), label))
             continue
-        alone = len(readable) == 1 or file.suffix.lower() in tables.DATA
-        found |= {name if alone else f"{label}:{name}": value for name, value in answers.items()}
+        alone = len(readable) == 1 or file.suffix.lower() in answers.DATA
+        found |= {name if alone else f"{label}:{name}": value for name, value in held.items()}
     if not found and trouble:
         return unchecked("unreadable", f"No answer could be read: {trouble[0]}")
     grade = _of_only(found, question, ", ".join(readable), seen)
     if grade or not trouble:
         return grade
     # What did not run may have filled the table, or held a later version of the function.
+    fact = f"Part of it did not run: {trouble[0]}"
     if grade.status == "fail" and grade.codes != ("not-done",):
-        return noted(
-            unchecked("did-not-run", f"Part of it did not run: {trouble[0]}"), grade.message
-        )
-    return noted(grade, f"Part of it did not run: {trouble[0]}")
+        return noted(unchecked("did-not-run", fact), grade.message)
+    return noted(grade, fact)
 
 
 def _in_file(
@@ -97,12 +95,12 @@ def _in_file(
 ) -> dict[str, object]:
     """Return the file's answers. Add the ``trouble`` that bears on them, and the names ``seen``."""
     name = question.entry and question.entry.partition(".")[0]
-    if path.suffix.lower() in tables.DATA:
+    if path.suffix.lower() in answers.DATA:
         if path.suffix.lower() == ".npz":
-            return _answers(tables.in_file(path, question.role), question)
+            return _answers(answers.in_file(path, question.role), question)
         handed_in = {p.name for p in Path.cwd().iterdir()} - {p.name for p in question.provided}
         wanted = name in (None, path.stem) or handed_in == {path.name}
-        return tables.in_file(path, question.role) if wanted or question.file else {}
+        return answers.in_file(path, question.role) if wanted or question.file else {}
     text = read_text(path)
     if name and name not in text:
         return {}
@@ -118,10 +116,10 @@ def _in_file(
         variables, skipped = loading.load(program, whole, name, seconds)
     own = {n: v for n, v in variables.items() if n in defined or n == "__name__"}
     seen += [n for n in own if n != "__name__"] or ["a script"] * bool(program.statements)
-    answers = _answers(own, question)
-    if whole or not answers:
+    found = _answers(own, question)
+    if whole or not found:
         trouble += skipped
-    return answers
+    return found
 
 
 def _answers(variables: Mapping[str, object], question: Question) -> dict[str, object]:
@@ -149,10 +147,10 @@ def _has_shape(name: str, value: object, question: Question) -> bool:
         return defined and (named == question.kind or (fits and named is None))
     if question.kind in calling.roles(name) and not isinstance(value, int | float | str):
         return True
-    table = tables.as_numbers(value, question.task, question.role)
+    table = answers.as_numbers(value, question.task, question.role)
     if table is None or calling.roles(name):
         return False
-    return tables.is_policy(table, question.task) == (question.kind == "policy")
+    return answers.is_policy(table, question.task) == (question.kind == "policy")
 
 
 def _fits(routine: Routine, question: Question) -> bool:
@@ -165,7 +163,7 @@ def _fits(routine: Routine, question: Question) -> bool:
     if question.family == "choice":
         return "table" in roles and not roles & {"reward", "episodes"}
     of_step = "reward" in roles and bool(roles & {"state", "next_state"})
-    of_episodes = question.family == "episodes" and roles & {"episode", "episodes", "rewards"}
+    of_episodes = question.family == "episodes" and roles & _OF_EPISODES
     return bool(routine.is_loop() or of_step or of_episodes or "transition" in roles)
 
 
@@ -177,9 +175,8 @@ def _of_only(
         return _of_entry(name, work, question)
     if found:
         why = f"Several parts of {where} may be the answer: {', '.join(found)}"
-        return unchecked(
-            "ambiguous", why, "give the question a file" if question.entry else _DECLARE
-        )
+        fix = "give the question a file" if question.entry else _DECLARE
+        return unchecked("ambiguous", why, fix)
     if question.entry or seen == []:
         return not_done(f"{where} defines no {question.entry or 'answer'}")
     why = f"Nothing in {where} has a known shape for {question.kind}"
@@ -198,7 +195,7 @@ def _of_entry(name: str, work: object, question: Question) -> Grade:
             work = getattr(work, member)
         work = question.adapter(work) if question.adapter else work
         if question.finished:
-            return planning.try_answer(name, _numbers(work, question), question)
+            return _of_numbers(name, _numbers(work, question), question)
         routines = routines_in(work)
         if len(routines) != 1 or member:
             routines = _methods(routines, member or question.entry, question)
@@ -239,11 +236,20 @@ def _numbers(work: object, question: Question) -> object:
             return {s: work(s) for s, live in zip(task.axes.states, task.live, strict=True) if live}
         env, gamma = task.env or ModelEnv(task.model), task.model.discount(question.gamma)
         work = call(work, {"env": env, "model": task.table(), "gamma": gamma})
-    if tables.as_numbers(work, task, question.role) is None:  # such as (V, policy), or an agent
+    if answers.as_numbers(work, task, question.role) is None:  # such as (V, policy), or an agent
         named = dict(enumerate(work)) if isinstance(work, tuple) else getattr(work, "__dict__", {})
         parts = [part for name, part in named.items() if _has_shape(str(name), part, question)]
         return parts[0] if len(parts) == 1 else work
     return work
+
+
+def _of_numbers(name: str, thing: object, question: Question) -> Grade:
+    table = answers.read_answer(name, thing, question)
+    if isinstance(table, Grade):
+        return table
+    if question.rules.k is not None:
+        return planning.try_sweeps(name, table, question.rules.k, question)
+    return answers.try_answer(name, table, question)
 
 
 def _with_task(question: Question, routine: Routine, work: object) -> Question:
@@ -252,9 +258,9 @@ def _with_task(question: Question, routine: Routine, work: object) -> Question:
     for name, value in () if question.task.given else held.items():
         if isinstance(value, gymnasium.Env) and value.spec:
             with suppress(InputError):
-                return question._replace(task=tables.task_of(value))
+                return question._replace(task=task_of(value))
         if isinstance(value, np.ndarray) and is_named_as_table(name) and not routine.is_loop():
-            return question._replace(task=tables.task_of_size(*(*value.shape, 2)[:2]))
+            return question._replace(task=task_of_size(*(*value.shape, 2)[:2]))
     return question
 
 
@@ -274,15 +280,13 @@ def _tried(routine: Routine, question: Question) -> Grade:
         return not_done(f"{routine.name} is left blank")
     if family == "planning":
         return planning.try_planner(routine, question)
-    if family in ("choice", "linear"):
-        return (exercises.try_choice if family == "choice" else exercises.try_linear)(
-            routine, question
-        )
+    if family == "choice":
+        return acting.try_choice(routine, question)
+    if family == "linear":
+        return linear.try_linear(routine, question)
     if routine.is_loop() or question.rules.training:
         record = record_training(routine, question)
-    elif family == "episodes" and (
-        roles & {"episode", "episodes", "rewards"} and "state" not in roles
-    ):
+    elif family == "episodes" and roles & _OF_EPISODES and "state" not in roles:
         return episodes.try_episodes(routine, question)
     elif family == "update" and takes_table(routine):
         return try_update(routine, question)

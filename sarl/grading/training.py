@@ -2,17 +2,18 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sarl.grading import mistakes
+from sarl.grading.acting import with_acting
 from sarl.grading.calling import SETTINGS
-from sarl.grading.exercises import ACTING
 from sarl.grading.mistakes import RULES, UNKNOWN, Case, MistakeFit, ObservedUpdate, fits, updated
 from sarl.grading.question import Question
 from sarl.grading.recording import TrainingRecord, changes, is_named_as_table, symbols_of
-from sarl.grading.result import Fault, Grade, brief, failed, passed, unchecked
+from sarl.grading.result import Fault, Grade, brief, failed, unchecked
 from sarl.grading.tables import parts_of
 
 _FEWEST_UPDATES = 20
@@ -43,42 +44,41 @@ class _TableHistory(NamedTuple):
 def try_record(recording: TrainingRecord, question: Question) -> Grade:
     """Grade a record of one-step learning."""
     kind, name, title = question.kind, recording.name, question.title
-    if not (views := list(_views(recording, question))):
+    if not (histories := list(_histories(recording, question))):
         return recording.idle(symbols_of(kind))
     if kind == "dyna-q":
-        return _of_dyna(recording, views[0])
+        return _of_dyna(recording, histories[0])
     free = [r for r in mistakes.settings_of(kind) if r != "gamma" or r not in recording.handed]
-    for view in views:
-        if match := mistakes.right(kind, view.seen, free):
-            return _right(recording, question, view, match)
+    for history in histories:
+        if match := mistakes.fitted(kind, history.seen, free):
+            return _right(recording, question, history, match)
     fix = "give gamma, or read it yourself" if "gamma" in free else "read it yourself"
-    for view in views:
-        if len(views) == 1 or all(map(is_named_as_table, view.names)):
-            faults, proved = _mistakes(recording, kind, view, free)
+    for history in histories:
+        if len(histories) == 1 or all(map(is_named_as_table, history.names)):
+            faults, proved = _mistakes(recording, kind, history, free)
             if proved:
                 return failed(f"{name} is not {title}.", *faults)
             if faults:
                 return unchecked("not-proved", f"{name} may not be {title}", fix, faults)
-    for view in views if kind != "double-q" else ():
-        if match := _by_episode(recording, kind, view, free):
-            return _right(recording, question, view, match)
-    seen = mistakes.with_settings(views[0].seen, free)
+    for history in histories if kind != "double-q" else ():
+        if match := _by_episode(recording, kind, history, free):
+            return _right(recording, question, history, match)
+    seen = mistakes.with_settings(histories[0].seen, free)
     first = next((one for one in seen if not fits(kind, one.case, one.result)), seen[0])
     words = f"The first step that differs from {RULES[kind]}:"
+    fault = Fault("wrong value", words, _show(recording, kind, first))
     why = f"The updates of {name} fit neither {title} nor a known mistake"
-    return unchecked(
-        "not-proved", why, fix, [Fault("wrong value", words, _show(recording, kind, first))]
-    )
+    return unchecked("not-proved", why, fix, [fault])
 
 
-def _views(recording: TrainingRecord, question: Question) -> Iterator[_TableHistory]:
+def _histories(recording: TrainingRecord, question: Question) -> Iterator[_TableHistory]:
     watcher, kind = recording.watcher, question.kind
     series = watcher.series(symbols_of(kind))
     kept = [n for n in series if changes(series[n]) or kind == "double-q"][:6]
     for names in itertools.combinations(kept, 1 + (kind == "double-q")):
-        histories = [series[name] for name in names]
-        filled = [_filled(values, watcher.first_value(names[0])) for values in histories]
-        seen = mistakes.tidied(kind, _updates(recording, question, histories, filled))
+        raw = [series[name] for name in names]
+        filled = [_filled(values, watcher.first_value(names[0])) for values in raw]
+        seen = mistakes.tidied(kind, _updates(recording, question, raw, filled))
         if len(seen) >= _FEWEST_UPDATES:
             yield _TableHistory(names, filled, seen)
 
@@ -108,11 +108,8 @@ def _updates(
     for i, (step, following) in enumerate(itertools.pairwise(record)):
         action = step.action % columns
         unsure = max(hidden[step.state, action], hidden[step.next_state].max()) > i
-        if (
-            unsure
-            or step.episode not in learning
-            or (step.truncated and not recording.recorder.cuts)
-        ):
+        cut_by_us = step.truncated and not recording.recorder.cuts
+        if unsure or cut_by_us or step.episode not in learning:
             continue
         goes_on = following.episode == step.episode
         next_action = following.action % columns if goes_on else UNKNOWN
@@ -125,88 +122,38 @@ def _updates(
         # A setting may change just before the update, or just after it.
         later = {f"later.{name}": value for name, value in numbers[i + 1].items()}
         about = numbers[-1] | numbers[i] | later | question.known
-        seen.append(
-            ObservedUpdate(*mistakes.oriented(case, [values[i + 1] for values in filled]), about, i)
-        )
+        case, result = mistakes.oriented(case, [values[i + 1] for values in filled])
+        seen.append(ObservedUpdate(case, result, about, i))
     return seen
 
 
 def _right(
-    recording: TrainingRecord, question: Question, view: _TableHistory, match: MistakeFit
+    recording: TrainingRecord, question: Question, history: _TableHistory, match: MistakeFit
 ) -> Grade:
     name, kind, title = recording.name, question.kind, question.title
-    if not all(map(changes, view.series)):
-        idle = view.names[changes(view.series[0])]
+    if not all(map(changes, history.series)):
+        idle = history.names[changes(history.series[0])]
         case = f"{idle} did not change in {len(recording.recorder.record)} steps"
         return failed(f"{name} is not {title}.", Fault("idle table", _WORDS["idle table"], case))
     count, gamma = len(match.seen), match.seen[0].case.gamma
     words = f"{name} made the {title} update at all {count} replayed steps, with γ = {gamma:g}."
-    if not (grade := with_acting(recording, view.series, words)):
+    if not (grade := with_acting(recording, history.series, words)):
         return grade
     for rival in _RIVALS.get(kind, []):
         if all(fits(kind, one.case, one.result, [rival]) for one in match.seen):
             why = f"{name} explored so little that its steps fit other rules as well as {title}"
             return unchecked("not-proved", why, "ask for a parameter epsilon, or read it yourself")
-    if not _returns_its_table(recording, kind, view):
+    if not _returns_its_table(recording, kind, history):
         why = f"{name} makes {title}'s updates, but returns a table that it did not learn"
         return unchecked("other-table", why)
     return grade
 
 
-_SURE = 5  # standard errors
-
-
-def with_acting(
-    recording: TrainingRecord, series: Sequence[np.ndarray], checked: str, left_out: str = ""
-) -> Grade:
-    """Return the grade of work whose updates are right, by how it chose its actions."""
-    name, record = recording.name, recording.recorder.record
-    left_out += (
-        "time limits; " * (not recording.recorder.cuts) + "its tuning, and how well it learns"
-    )
-    if not recording.acts or series[0].shape[2] == 1:
-        return passed(checked, f"how it acts; {left_out}")
-    tables = [np.nan_to_num(values) for values in (sum(series), *series)]
-    best, worst, epsilons = [], [], []
-    for i, step in enumerate(record[1:], 1):
-        # SARSA chooses an action before the update that comes before it.
-        rows = [table[when, step.state] for table in tables for when in (i, i - 1)]
-        if np.ptp(rows[0]) and np.ptp(rows[1]):
-            best.append(any(row[step.action] == row.max() for row in rows))
-            worst.append(any(row[step.action] == row.min() for row in rows[:2]))
-            about = [recording.watcher.numbers[when] for when in (i, i - 1)]
-            named = [n[source] for n in about for source in mistakes.sources(n, "epsilon")]
-            epsilons.append(max(named, default=np.nan))
-    A, count = series[0].shape[2], len(best)
-    others, allowed = count - sum(best), float(np.sum(epsilons))
-    case = f"in {count} steps it took a best action {sum(best)} times, and a worst one {sum(worst)}"
-    wrong = None
-    if len({step.action for step in record}) == 1:
-        wrong, case = "one action", f"it took one action in all {len(record)} steps"
-    elif sum(best) < count / A - _SURE * np.sqrt(count * (A - 1)) / A:  # less than by chance
-        wrong = "worst action"
-    elif others > allowed + _SURE * np.sqrt(count) / 2:
-        share = (1 - allowed / count) * (A - 1) / A
-        wrong = "epsilon reversed" if abs(others / count - share) < 0.1 else "not greedy"
-        wrong = "worst action" if sum(worst) > 0.7 * count else wrong
-        case += f", with ε at most {allowed / count:.2g} on average"
-    if wrong:
-        return failed(f"{name} does not act as it should.", Fault(wrong, ACTING[wrong], case))
-    if count > 100 and not others and allowed > 0.1 * count:
-        fault = Fault("never explores", ACTING["never explores"], case)
-        return unchecked(
-            "not-proved", f"{name} never explored, but its ε may decay", faults=[fault]
-        )
-    if np.isnan(allowed) or count < _FEWEST_UPDATES:
-        return passed(checked, f"how much it explores; {left_out}")
-    return passed(f"{checked} It explored no more than its ε allows.", left_out)
-
-
-def _of_dyna(recording: TrainingRecord, view: _TableHistory) -> Grade:
+def _of_dyna(recording: TrainingRecord, history: _TableHistory) -> Grade:
     """Hold each step to one real update, and then n from steps that were taken so far."""
     name, n, record = recording.name, int(str(recording.handed["n"])), recording.recorder.record
     free = [role for role in ("alpha", "gamma") if role not in recording.handed]
-    seen = mistakes.with_settings(view.seen, free)[:60]
+    seen = mistakes.with_settings(history.seen, free)[:60]
 
     def fewest(one: ObservedUpdate, real: Sequence[str], planned: Sequence[str]) -> int | None:
         """Return the fewest planning updates that give the step's table, if any do."""
@@ -231,13 +178,13 @@ def _of_dyna(recording: TrainingRecord, view: _TableHistory) -> Grade:
     if len(right := counts((), ())) == len(seen):
         if right.count(n) > len(seen) / 4:
             words = f"{name} made one real and {n} planning updates at {len(seen)} steps."
-            return with_acting(recording, view.series, words, "which steps its model keeps; ")
+            return with_acting(recording, history.series, words, "which steps its model keeps; ")
         case = f"with n = {n}, {right.count(n)} of {len(seen)} steps had that many"
         return failed(f"{name} is not Dyna-Q.", Fault("no planning", _WORDS["no planning"], case))
     one = seen[len(right)]
     step = _show(recording, "q-learning", one).splitlines()[0]
-    case = f"{step}\nno {n} planning updates then lead from {brief(one.case.table.tolist())}"
-    case += f" to {brief(np.asarray(one.result).tolist())}"
+    case = f"{step}\nno {n} planning updates then lead from {brief(one.case.table)}"
+    case += f" to {brief(one.result)}"
     doubts = ["termination"] * (not recording.told_of_ends)
     for wrong in mistakes.guesses("q-learning", 1):
         parts = {
@@ -250,18 +197,17 @@ def _of_dyna(recording: TrainingRecord, view: _TableHistory) -> Grade:
                 fault = Fault(wrong[0], where + mistakes.WORDS[wrong[0]], case)
                 return failed(f"{name} is not Dyna-Q.", fault)
     why = f"The updates of {name} fit neither Dyna-Q nor a known mistake"
-    return unchecked(
-        "not-proved", why, faults=[Fault("wrong value", "The first that differs:", case)]
-    )
+    fault = Fault("wrong value", "The first that differs:", case)
+    return unchecked("not-proved", why, faults=[fault])
 
 
-def _returns_its_table(recording: TrainingRecord, kind: str, view: _TableHistory) -> bool:
+def _returns_its_table(recording: TrainingRecord, kind: str, history: _TableHistory) -> bool:
     watcher, symbol = recording.watcher, symbols_of(kind)
     arrays = [p for p in parts_of(recording.returned) if isinstance(p, np.ndarray | dict)]
     arrays = [p for p in arrays if isinstance(p, dict) or len(p) == recording.recorder.n_states]
     tables = [t for part in arrays if (t := watcher.read(part, symbol)) is not None]
     tables = [t for t in tables if not np.allclose(t.sum(axis=1), 1)]  # which is a policy
-    total = np.sum([values[-1] for values in view.series], axis=0)
+    total = np.sum([values[-1] for values in history.series], axis=0)
     # The last episode's updates came after the last look.
     last = recording.recorder.record[-1]
     late = {step.state for step in recording.recorder.record if step.episode == last.episode}
@@ -269,47 +215,48 @@ def _returns_its_table(recording: TrainingRecord, kind: str, view: _TableHistory
     return not tables or any(
         np.allclose(np.where(np.isnan(t), learned, t)[rows], learned[rows], atol=0.01)
         for t in tables
-        for learned in (total, total / 2, view.series[0][-1])
+        for learned in (total, total / 2, history.series[0][-1])
     )
 
 
 def _mistakes(
-    recording: TrainingRecord, kind: str, view: _TableHistory, free: list[str]
+    recording: TrainingRecord, kind: str, history: _TableHistory, free: list[str]
 ) -> tuple[list[Fault], bool]:
     """Return the known mistakes that give every update, and whether that proves them."""
-
-    def show(one: ObservedUpdate) -> str:
-        return _show(recording, kind, one)
+    show = partial(_show, recording, kind)
 
     def fault(name: str, match: MistakeFit) -> list[Fault]:
-        real = {one.place: one.case for one in view.seen}
+        cases = {one.place: one.case for one in history.seen}
         for one in match.seen:
-            actual = real[one.place]
-            case = one.case._replace(
-                state=actual.state, next_state=actual.next_state, next_action=actual.next_action
-            )
-            if not fits(kind, case, one.result):
-                return [Fault(name, _WORDS[name], show(one._replace(case=case)))]
+            real = cases[one.place]
+            as_taken = _with(one, state=real.state, next_state=real.next_state)
+            as_taken = _with(as_taken, next_action=real.next_action)
+            if not fits(kind, as_taken.case, one.result):
+                return [Fault(name, _WORDS[name], show(as_taken))]
         return [Fault(name, _WORDS[name])]
 
     record = recording.recorder.record
     starts = {step.episode: step.state for step in record[::-1]}
-    stale = [_with(one, state=starts[record[one.place].episode]) for one in view.seen]
-    if match := mistakes.right(kind, stale, free):
+    stale = [_with(one, state=starts[record[one.place].episode]) for one in history.seen]
+    if match := mistakes.fitted(kind, stale, free):
         return fault("stale state", match), True
-    late = view.seen[len(view.seen) // 2 :]  # by when a dict has rows for the terminal states too
+    late = history.seen[
+        len(history.seen) // 2 :
+    ]  # by when a dict has rows for the terminal states too
     swapped = [_with(one, state=one.case.next_state, next_state=one.case.state) for one in late]
-    if match := mistakes.right(kind, swapped, free):
+    if match := mistakes.fitted(kind, swapped, free):
         return fault("swapped states", match), True
-    drawn = [_with(one, next_action=UNKNOWN) for one in view.seen]
-    redrawn = mistakes.right("sarsa", drawn, free) if kind in ("sarsa", "q-learning") else None
+    drawn = [_with(one, next_action=UNKNOWN) for one in history.seen]
+    redrawn = mistakes.fitted("sarsa", drawn, free) if kind in ("sarsa", "q-learning") else None
     stuck = len({(step.episode, step.action) for step in record}) == len(starts)
     if redrawn and stuck and kind == "sarsa":
         return fault("redrawn", redrawn), True
-    if match := mistakes.mistaken(kind, view.seen, free):
+    if match := mistakes.mistaken(kind, history.seen, free):
         untold = "termination" in match.wrong and not recording.told_of_ends
         # In a dict, it may be looking for other actions than the task's.
-        astray = "never" in match.wrong and isinstance(recording.watcher.held[view.names[0]], dict)
+        astray = "never" in match.wrong and isinstance(
+            recording.watcher.held[history.names[0]], dict
+        )
         return mistakes.faults(kind, match, show), match.sure and not (untold or astray)
     if redrawn and kind == "q-learning":
         return mistakes.faults(kind, redrawn._replace(wrong=("taken",)), show), True
@@ -322,11 +269,11 @@ def _with(one: ObservedUpdate, **changed: int) -> ObservedUpdate:
 
 
 def _by_episode(
-    recording: TrainingRecord, kind: str, view: _TableHistory, free: list[str]
+    recording: TrainingRecord, kind: str, history: _TableHistory, free: list[str]
 ) -> MistakeFit | None:
     """Match work that updates late: by each episode's end, all its updates have been made."""
-    record, series = recording.recorder.record, view.series[0]
-    seen, kept = mistakes.with_settings(view.seen, free), []
+    record, series = recording.recorder.record, history.series[0]
+    seen, kept = mistakes.with_settings(history.seen, free), []
     for episode, group in itertools.groupby(seen, lambda one: record[one.place].episode):
         updates = list(group)
         whole = len(updates) == sum(step.episode == episode for step in record)
@@ -356,7 +303,7 @@ def _show(recording: TrainingRecord, kind: str, one: ObservedUpdate) -> str:
     rows = {(symbol, s): case.table[s] for s in (case.state, case.next_state)}
     rows |= {} if case.other is None else {(other, case.next_state): case.other[case.next_state]}
     before = [
-        f"{table}[{axes.states[s]}] = {brief(row[0] if kind == 'td0' else row.tolist())}"
+        f"{table}[{axes.states[s]}] = {brief(row[0] if kind == 'td0' else row)}"
         for (table, s), row in rows.items()
     ]
     lines = [f"step {one.place + 1}: " + ", ".join(f"{n}={brief(v)}" for n, v in step.items())]

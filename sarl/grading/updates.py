@@ -28,7 +28,8 @@ Tables = list[np.ndarray | None]
 def _order(kind: str) -> list[str]:
     """Return the arguments in the order that applies where names do not tell."""
     step = [role for role in STEP if role not in _LEFT_OUT.get(kind, ("next_action",))]
-    return [*["table", "other"][: 1 + (kind == "double-q")], *step, *mistakes.settings_of(kind)]
+    tables = ["table", "other"] if kind == "double-q" else ["table"]
+    return [*tables, *step, *mistakes.settings_of(kind)]
 
 
 def takes_table(routine: Routine) -> bool:
@@ -82,6 +83,7 @@ class _Attempt(NamedTuple):
 class _Convention(NamedTuple):
     """One of the documented ways to call an update."""
 
+    name: str
     caller: Caller
     question: Question
     env: RecordingEnv
@@ -115,9 +117,8 @@ class _Convention(NamedTuple):
             parts |= {"next_state": None, "next_action": None}
         parts |= {"done": case.terminated or case.truncated, "coin": bool(S * case.action % 2)}
         parts |= {"n_actions": A, "actions": list(actions), "env": self.env}
-        parts["transition"] = fields(
-            parts, [r for r in _order(self.question.kind) if r in STEP[:-1]]
-        )
+        order = [role for role in _order(self.question.kind) if role in STEP[:-1]]
+        parts["transition"] = fields(parts, order)
         if "rng" in self.caller.takes:
             parts["rng"] = np.random.default_rng(abs(hash((case.reward, case.alpha, S))))
         if "policy" in self.caller.takes:
@@ -176,7 +177,9 @@ def _readings(made: Sequence[_Attempt]) -> dict[str, list[Tables]]:
     return {way: [read(way, one) for one in made] for way in ways or ["in place"]}
 
 
-class _UpdateTrial(NamedTuple):
+class _Results(NamedTuple):
+    """What it did on every case under one convention, read in one way."""
+
     convention: _Convention
     made: list[_Attempt]
     way: str
@@ -194,16 +197,14 @@ class _UpdateTrial(NamedTuple):
         convention, attempt = self.convention, self.made[one.place]
         case, axes = attempt.case, convention.axes(attempt.case)
         tables = [axes.build(np.asarray(t), "lists") for t in (case.table, case.other)]
-        arguments = convention.caller.arguments(convention.parts(case, tables))
-        written = ", ".join(f"{name}={brief(value)}" for name, value in arguments.items())
-        lines = [f"{convention.caller.name}({written})"]
+        lines = [convention.caller.written(convention.name, convention.parts(case, tables))]
         lines += [f"with {role}={brief(getattr(one.case, role))}" for role in self.free]
         if attempt.error is not None:
             return "\n".join([*lines, f"raises {raised(attempt.error)}"])
         return "\n".join(lines + mistakes.differences(convention.question.kind, one, axes))
 
 
-def _trials(convention: _Convention, settings: Mapping[str, float]) -> Iterator[_UpdateTrial]:
+def _results(convention: _Convention, settings: Mapping[str, float]) -> Iterator[_Results]:
     """Call the function on every case, or on the first few if they all raise."""
     kind, takes, made = convention.question.kind, convention.caller.takes, []
     for case in convention.cases():
@@ -215,7 +216,7 @@ def _trials(convention: _Convention, settings: Mapping[str, float]) -> Iterator[
     for way, tables in _readings(made).items():
         pairs = (mistakes.oriented(one.case, new) for one, new in zip(made, tables, strict=True))
         seen = [ObservedUpdate(*pair, settings, i) for i, pair in enumerate(pairs)]
-        yield _UpdateTrial(convention, made, way, mistakes.tidied(kind, seen), free)
+        yield _Results(convention, made, way, mistakes.tidied(kind, seen), free)
 
 
 def try_update(routine: Routine, question: Question) -> Grade:
@@ -223,55 +224,56 @@ def try_update(routine: Routine, question: Question) -> Grade:
     kind, name, env = question.kind, routine.name, RecordingEnv(question.task)
     function = routine.ready(env.parts() | SETTINGS)
     caller = _caller(_as_update(function, kind), kind)
-    caller.name = name
     if caller.unmatched:
         why = f"Nothing is left to pass as {', '.join(caller.unmatched)} of {name}"
         return unchecked("unknown-shape", why, f"ask for ({', '.join(_order(kind))})")
     settings = calling.settings_in(calling.variables(function)) | question.known
     endings = ["flag"] if {"terminated", "transition"} & caller.takes else ["None", "zeros"]
-    policies = [True, False][: 1 + ("policy" in caller.takes)]
-    trials: list[_UpdateTrial] = []
-    for size, form in itertools.product([None, env.nA][question.task.given :], FORMS):
+    policies = [True, False] if "policy" in caller.takes else [True]
+    sizes = [env.nA] if question.task.given else [None, env.nA]
+    tried: list[_Results] = []
+    for size, form in itertools.product(sizes, FORMS):
         for ending, whole in itertools.product(endings, policies):
-            convention = _Convention(caller, question, env, size, form, ending, whole)
-            for trial in _trials(convention, settings):
-                if mistakes.right(kind, trial.seen, trial.free) is None:
-                    trials.append(trial)
+            convention = _Convention(name, caller, question, env, size, form, ending, whole)
+            for results in _results(convention, settings):
+                if mistakes.fitted(kind, results.seen, results.free) is None:
+                    tried.append(results)
                     break
             else:
-                return _right(trial)
+                return _right(results)
             # A function with a branch for None must be right in it, which zeros would not test.
-            if not trial.trouble and (match := mistakes.mistaken(kind, trial.seen, trial.free)):
+            if not results.trouble and (
+                match := mistakes.mistaken(kind, results.seen, results.free)
+            ):
                 unsure = "never" in match.wrong and form in ("pairs", "dicts")
                 if not (unsure or (ending == "None" and "termination" in match.wrong)):
-                    faults = mistakes.faults(kind, match, trial.show)
-                    return _wrong(trial, faults, _proves(match, trial))
-    trial = min(trials, key=lambda trial: trial.trouble)
-    if 0 < trial.trouble < 2 and (match := mistakes.mistaken(kind, trial.seen, trial.free)):
-        return _wrong(trial, mistakes.faults(kind, match, trial.show), _proves(match, trial))
-    return _wrong(trial, *_unexplained(trial))
+                    return _mistaken(results, match)
+    results = min(tried, key=lambda results: results.trouble)
+    if 0 < results.trouble < 2 and (match := mistakes.mistaken(kind, results.seen, results.free)):
+        return _mistaken(results, match)
+    return _wrong(results, *_unexplained(results))
 
 
-def _right(trial: _UpdateTrial) -> Grade:
-    caller, question, _, size, _, ending, _ = trial.convention
+def _right(results: _Results) -> Grade:
+    name, caller, question, _, size, _, ending, _ = results.convention
     if ending == "zeros" and not question.task.ends_apart:
-        why = f"{caller.name} takes no flag, but here a terminal state's values need not be 0"
+        why = f"{name} takes no flag, but here a terminal state's values need not be 0"
         return unchecked("no-flag", why)
     tosses = "coin" in caller.takes or any("rand" in w for w in calling.words(caller.function))
-    if question.kind == "double-q" and tosses and len({o.case.turned for o in trial.seen}) == 1:
-        return unchecked("one-table", f"{caller.name} only ever updated one of its tables")
+    if question.kind == "double-q" and tosses and len({o.case.turned for o in results.seen}) == 1:
+        return unchecked("one-table", f"{name} only ever updated one of its tables")
     left_out = ["time limits"] * ("truncated" not in caller.takes or not question.truncates)
     left_out += [f"other numbers of actions than {size}"] * bool(size and question.kind != "td0")
-    words = f"{caller.name} makes the {question.title} update in all {len(trial.seen)} cases."
+    words = f"{name} makes the {question.title} update in all {len(results.seen)} cases."
     return passed(words, "; ".join([*left_out, "the loop that calls it"]))
 
 
-def _wrong(trial: _UpdateTrial, faults: list[Fault], proved: bool) -> Grade:
-    name, title = trial.convention.caller.name, trial.convention.question.title
+def _wrong(results: _Results, faults: list[Fault], proved: bool) -> Grade:
+    name, title = results.convention.name, results.convention.question.title
     if proved:
         return failed(f"{name} is not the {title} update.", *faults)
     why = f"{name} did not make the {title} update, but may expect to be called in another way"
-    usual = ", ".join(_order(trial.convention.question.kind))
+    usual = ", ".join(_order(results.convention.question.kind))
     return unchecked("not-proved", why, f"ask for ({usual}), or read it yourself", faults)
 
 
@@ -288,17 +290,21 @@ _BY_POSITION = {
 }
 
 
-def _proves(match: MistakeFit, trial: _UpdateTrial) -> bool:
-    caller = trial.convention.caller
+def _mistaken(results: _Results, match: MistakeFit) -> Grade:
+    """Return a fail, unless the mistakes may only show that it was called wrongly."""
+    name, caller, question, *_ = results.convention
     guessed = caller.guessed | (caller.takes & {"transition"})
-    doubtful = {name for role in guessed for name in _BY_POSITION.get(role, ())}
-    if trial.way == "value" and not trial.convention.question.entry:  # it may be a mere helper
-        doubtful |= {"error only", "overwrites", *["no alpha"] * ("target" in caller.name.lower())}
-    if trial.convention.ending != "flag":
+    doubtful = {wrong for role in guessed for wrong in _BY_POSITION.get(role, ())}
+    if results.way == "value" and not question.entry:  # it may be a mere helper
+        doubtful |= {"error only", "overwrites"}
+        if "target" in name.lower():
+            doubtful.add("no alpha")
+    if results.convention.ending != "flag":
         doubtful |= {"termination", "truncation", "both flags", "inverted"}
-    if not trial.convention.question.task.given:
-        doubtful |= {"four actions"}
-    return match.sure and not doubtful & {*match.wrong} and not caller.lacking
+    if not question.task.given:
+        doubtful.add("four actions")
+    proved = match.sure and not doubtful & {*match.wrong} and not caller.lacking
+    return _wrong(results, mistakes.faults(question.kind, match, results.show), proved)
 
 
 _CIRCUMSTANCES: dict[str, Callable[[Case], bool]] = {
@@ -312,39 +318,36 @@ _CIRCUMSTANCES: dict[str, Callable[[Case], bool]] = {
 }
 
 
-def _unexplained(trial: _UpdateTrial) -> tuple[list[Fault], bool]:
+def _unexplained(results: _Results) -> tuple[list[Fault], bool]:
     """Say what can be said of an update that matches no known mistake, and whether it is proof."""
-    kind, caller = trial.convention.question.kind, trial.convention.caller
-    seen = mistakes.with_settings(trial.seen, trial.free)
+    kind, caller = results.convention.question.kind, results.convention.caller
+    seen = mistakes.with_settings(results.seen, results.free)
     failing = [one for one in seen if not fits(kind, one.case, one.result)] or seen
     for one in failing:
         if one.result is None:
-            return [Fault("raised", "It raises an exception.", trial.show(one))], False
+            return [Fault("raised", "It raises an exception.", results.show(one))], False
     first = failing[0]
     if all(one.case.agree(one.case.table, one.result) for one in seen):
         words = "It is not done, as it changes nothing; update the table, or return the new value."
-        return [Fault("not done", words, trial.show(first))], "table" not in caller.guessed
+        return [Fault("not done", words, results.show(first))], "table" not in caller.guessed
     for one in failing:
         if np.isnan(np.asarray(one.result)).all():
             words = "It gives no table of numbers, and no new value."
-            return [Fault("no value", words, trial.show(one))], False
+            return [Fault("no value", words, results.show(one))], False
         changed = np.argwhere(~np.isclose(np.asarray(one.result), one.case.table))
         if (changed != (one.case.state, one.case.action)).any():
             words = "It changes the wrong cell; only the one that was just left may change."
-            return [Fault("wrong cell", words, trial.show(one))], False
+            return [Fault("wrong cell", words, results.show(one))], False
 
     # A wrong number is proof only if the function was handed all that it depends on, by name.
-    plain = not (caller.unknown or caller.guessed or caller.lacking or trial.free)
-    plain &= "terminated" in caller.takes and trial.convention.form not in ("pairs", "dicts")
-    if not trial.convention.question.entry:
-        plain &= kind not in _ALSO_OFFERED and trial.way != "value"
+    plain = not (caller.unknown or caller.guessed or caller.lacking or results.free)
+    plain &= "terminated" in caller.takes and results.convention.form not in ("pairs", "dicts")
+    if not results.convention.question.entry:
+        plain &= kind not in _ALSO_OFFERED and results.way != "value"
         plain &= all(map(callable, calling.variables(caller.function).values()))
     gap = np.abs(np.asarray(first.result) - updated(kind, first.case)).max()
     proved = bool(plain and first.case.reward == 3 and not gap <= 0.01)  # no mere rounding
-    where = (
-        f"It is wrong only {c}"
-        for c, at in _CIRCUMSTANCES.items()
-        if all(at(o.case) for o in failing)
-    )
-    words = f"{next(where, 'The new value is wrong')}; the rule is {RULES[kind]}, with r alone as "
-    return [Fault("wrong value", f"{words}the target at termination.", trial.show(first))], proved
+    where = [c for c, holds in _CIRCUMSTANCES.items() if all(holds(one.case) for one in failing)]
+    fact = f"It is wrong only {where[0]}" if where else "The new value is wrong"
+    words = f"{fact}; the rule is {RULES[kind]}, with r alone as the target at termination."
+    return [Fault("wrong value", words, results.show(first))], proved

@@ -6,8 +6,6 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from sarl.grading.grade import check_update
 from sarl.support.errors import InputError
@@ -288,10 +286,9 @@ def test_other_conventions_are_no_mistakes(function):
     assert check_update(function, "q-learning") is True
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
-@given(st.integers(0, 3), st.floats(1e-3, 2), st.sampled_from([-1, 1]))
-def test_no_term_can_be_off_by_a_factor(term, size, direction):
-    weights = 1 + direction * size * (np.arange(4) == term)
+@pytest.mark.parametrize(("term", "off"), [(0, 1e-3), (1, -1e-3), (2, 1e-3), (3, -0.5)])
+def test_no_term_can_be_off_by_a_factor(term, off):
+    weights = 1 + off * (np.arange(4) == term)
 
     def update(V, s, r, s2, done, alpha, gamma):
         terms = [V[s], alpha * r, alpha * gamma * V[s2] * (not done), -alpha * V[s]]

@@ -145,7 +145,10 @@ ANSWERS = {
     "greedy; ties = 'first'": (
         "def answer(Q, state): return Q[state].argmax()",
         ("Q[state].argmax()", PICK, "ties-random"),
+        ("Q[state].argmax()", "np.flatnonzero(Q[state] == Q[state].max())[-1]", "ties-random"),
+        ("Q[state].argmax()", "np.random.randint(4)", "not-best"),
     ),
+    "epsilon-greedy; env = 'sarl/Bandit-v0'": (CHOICE, ("< epsilon", "< 0", "never-explores")),
     "linear-q": (LINEAR, ("np.max", "np.min", "min"), (") * x", ")", "no-features")),
     "linear-td": (LINEAR, (" * (not terminated)", "", "termination")),
     "value-sweeps; sweeps = 'synchronous'": (
