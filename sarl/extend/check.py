@@ -18,7 +18,7 @@ from sarl.extend.parts import Explorer, Learner, OutOfRange
 from sarl.learners.q_learning import QLearning
 from sarl.mdp.model import MDP
 from sarl.support import checks
-from sarl.support.digest import is_library
+from sarl.support.digest import is_installed
 from sarl.support.errors import InputError, InputTypeError, Notice, notify
 from sarl.training.checkpoints import Recorder
 from sarl.training.data import RunData
@@ -30,7 +30,7 @@ from sarl.training.session import Session
 from sarl.training.train import resume, train
 
 
-def trial_models() -> list[MDP]:
+def _small_models() -> list[MDP]:
     """Return one with more states than actions and one with fewer, as a swap may fit either.
 
     Both are random, with episodes that terminate and episodes that run out of time.
@@ -40,11 +40,11 @@ def trial_models() -> list[MDP]:
         P, R = rng.dirichlet(np.ones(S), (S, A)), rng.normal(size=(S, A, S))
         R[-1] = 0
         model = MDP.from_arrays(P, R, terminal=[S - 1])
-        models.append(replace(model, time_limit=7, gamma=0.9, name="the trial task"))
+        models.append(replace(model, time_limit=7, gamma=0.9, name="the small task"))
     return models
 
 
-def with_actions_withdrawn(model: MDP) -> MDP:
+def _with_actions_withdrawn(model: MDP) -> MDP:
     """Return the model with every other action missing, and other ones in each state."""
     return model.restricted(np.indices(model.available.shape).sum(axis=0) % 2 == 1)
 
@@ -64,13 +64,13 @@ def check_learner(part: object, env: object = None, *, steps: int = 1000) -> Non
         part: the part, or its class if that needs no arguments. An explorer or a schedule is tried
             with Q-learning.
         env: a task with a model, for a part that fits only that one. By default, two small ones.
-        steps: the length of each trial.
+        steps: the length of each run.
 
     >>> import sarl
     >>> sarl.extend.check_learner(sarl.QLearning())
     """
     learner, steps = _learner_with(part), checks.whole("steps", steps, 2)
-    problems = [problem_of(source) for source in (trial_models() if env is None else [env])]
+    problems = [problem_of(source) for source in (_small_models() if env is None else [env])]
     if not problems[0].obeys:
         raise InputError(f"{problems[0].name} has no model to compile; give an MDP, or no env")
     with warnings.catch_warnings():
@@ -137,22 +137,15 @@ def _explained(when: str) -> Iterator[None]:
             raise PartFault(f"{when}, {fact}; return an action that the state offers") from error
         if isinstance(error, OutOfRange):
             fact = f"the schedule gave {known['value']:g} for {known['tick']}"
-            raise PartFault(
-                f"{when}, {fact}; keep it within (0, {known['self'].most:g}]"
-            ) from error
-        users_frames = [
-            (frame, line) for frame, line in frames if _is_users(frame.f_globals["__name__"])
-        ]
+            fix = f"keep it within (0, {known['self'].most:g}]"
+            raise PartFault(f"{when}, {fact}; {fix}") from error
+        users = [(f, line) for f, line in frames if not is_installed(f.f_globals["__name__"])]
         place = ""
-        if users_frames:
-            code, line = users_frames[-1][0].f_code, users_frames[-1][1]
+        if users:
+            code, line = users[-1][0].f_code, users[-1][1]
             place = f" in {code.co_name} ({Path(code.co_filename).name}, line {line})"
         kind = "an index is out of range" if isinstance(error, IndexError) else type(error).__name__
         raise PartFault(f"{when}, {kind}{place}: {error}") from error
-
-
-def _is_users(module: str) -> bool:
-    return not (module.startswith("sarl.") or is_library(module))
 
 
 def _on_both_engines(learner: Learner, problem: Problem, plain: RunData) -> RunData:
@@ -199,7 +192,7 @@ def _difference(first: RunData, second: RunData, tolerance: float = 0.0) -> str 
 def _doubts(learner: Learner, steps: int, masks: bool) -> Iterator[str]:
     try:
         if masks:
-            _in_python(learner, problem_of(with_actions_withdrawn(trial_models()[-1])), steps)
+            _in_python(learner, problem_of(_with_actions_withdrawn(_small_models()[-1])), steps)
     except PartFault as fault:
         yield f"it works only where every state offers every action: {fault}"
     try:

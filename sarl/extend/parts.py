@@ -133,11 +133,8 @@ class Settings:
     def describe(self) -> dict[str, object]:
         """Return its name and arguments as JSON data. A user's code is only named."""
         users_class = {"class": type(self).__name__} if self._needs_its_class() else {}
-        return {
-            "name": self.name,
-            **users_class,
-            **{k: plain(v) for k, v in self.arguments().items()},
-        }
+        arguments = {name: plain(value) for name, value in self.arguments().items()}
+        return {"name": self.name, **users_class, **arguments}
 
     def _needs_its_class(self) -> bool:
         """Return whether it is more than one of sarl's own with other defaults."""
@@ -422,13 +419,11 @@ class Learner(Settings):
         initial = checks.floats("initial", 0.0 if waits else given)
         if np.abs(initial).max(initial=0) >= BLOWN_UP:
             raise InputError(f"initial reaches {BLOWN_UP:g}; give values of the returns' size")
-        self.store(
-            gamma=None if self.gamma is None else checks.discount(self.gamma),
-            step_size=None
-            if self._left_open("step_size")
-            else self.schedule.require(LEARNING_STEP),
-            initial=given if waits else initial if initial.ndim else float(initial),
-        )
+        self.store(initial=given if waits else initial if initial.ndim else float(initial))
+        if self.gamma is not None:
+            self.store(gamma=checks.discount(self.gamma))
+        if not self._left_open("step_size"):
+            self.store(step_size=self.schedule.require(LEARNING_STEP))
         if isinstance(self.average, str) and self.average not in AVERAGES:
             kinds = " or ".join(f'"{kind}"' for kind in AVERAGES)
             raise InputError(f'average is "{self.average}"; give True or False, or {kinds}')

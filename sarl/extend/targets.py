@@ -157,11 +157,7 @@ class WithTarget(Learner):
         table = np.frombuffer((ctypes.c_double * (rows * columns)).from_address(frame["table"]))
         table.flags.writeable = False
         step = Transition(*(frame[name] for name in Transition._fields))
-        arguments = [
-            table if self.predicts else table.reshape(rows, columns),
-            step,
-            frame["discount"],
-        ]
+        arguments = [table if self.predicts else table.reshape(rows, columns), step, step.discount]
         try:
             function = getattr(self.target, "py_func", self.target)
             value = function(*arguments, *[frame["next_action"]] * self.takes_next_action)

@@ -18,7 +18,7 @@ L = TypeVar("L", bound=Learner)
 
 _PLAIN_STEP = "(10/(9+n))^0.85"
 _MANY_ACTIONS = 25
-_GAME_GAIN = 5
+_GAME_CONSTANT = 5
 _LONGEST_TRIP = 100
 """The steps that a value is taken to travel, where it does not pay to go on."""
 
@@ -57,17 +57,17 @@ def for_features(learner: Learner, model: MDP | None, sizes: FeatureSizes) -> di
     accumulates = given.get("traces") != "replacing" and (learner.evaluates or not sizes.binary)
     fading = 1 - learner.discount * float(getattr(learner, "lam", 0.0))
     # A step of 1/‖φ‖² would take a value all the way to its target, and a trace adds up many φ.
-    gain = 0.2 * (max(fading, 0.05) ** 0.5 if accumulates else 1.0) / sizes.squared_norm
+    first = 0.2 * (max(fading, 0.05) ** 0.5 if accumulates else 1.0) / sizes.squared_norm
     chosen: dict[str, object] = {"traces": "accumulating" if accumulates else "replacing"}
     if not learner.evaluates:
         epsilon = 0.01 if sizes.tiled else "max(0.02, 10000/(10000+t))"
-        step = f"{min(gain, 1.0):.3g}*(3000/(2999+n))^0.6"
+        step = f"{min(first, 1.0):.3g}*(3000/(2999+n))^0.6"
         return chosen | {"step_size": step, "explore": EpsilonGreedy(epsilon)}
     count = "n"
     if given["explore"] is not None:
         # Steps that differ between weights could change whether off-policy TD is stable.
-        count, gain = "t", gain / (1.0 if model is None else _largest_ratio(learner, model))
-    step = f"{min(gain, 1.0):.3g}*(1000/(999+{count}))^0.6"
+        count, first = "t", first / (1.0 if model is None else _largest_ratio(learner, model))
+    step = f"{min(first, 1.0):.3g}*(1000/(999+{count}))^0.6"
     return chosen | {"step_size": step, "average": learner.step_size is None, "scale_ratios": False}
 
 
@@ -114,33 +114,33 @@ def _step_and_averaging(learner: Learner, traits: Traits | None, scaled: bool) -
     if traits is None:
         b = max(10, _rounded(0.1 / (1 - learner.discount))) if learner.discount < 1 else 10
         return f"({b}/({b - 1}+n))^0.7", True
-    gain, takes_a_max = _gain(traits), one_step and not learner.evaluates
+    constant, takes_a_max = _step_constant(traits), one_step and not learner.evaluates
     if scaled:
         # Only about one update in so many has a ratio that moves the value.
-        gain = _rounded(gain * _largest_ratio(learner, traits.model))
+        constant = _rounded(constant * _largest_ratio(learner, traits.model))
     if takes_a_max and traits.deterministic:
-        return _harmonic(max(10 * gain, 1000)), False
+        return _harmonic(max(10 * constant, 1000)), False
     if takes_a_max and traits.model.player is not None:
         # An opponent steers towards whichever cell is wrong, so even rare cells must shed noise.
-        return _harmonic(min(gain, _GAME_GAIN)), True
+        return _harmonic(min(constant, _GAME_CONSTANT)), True
     if takes_a_max and traits.free_loops:
         # Nothing takes back an overestimate here, and a max over many actions makes large ones.
-        return f"{max(_rounded(gain / traits.actions), 1)}/({gain - 1}+n)", True
-    if traits.pays_only_for_ending and gain == _LONGEST_TRIP and not scaled:
+        return f"{max(_rounded(constant / traits.actions), 1)}/({constant - 1}+n)", True
+    if traits.pays_only_for_ending and constant == _LONGEST_TRIP and not scaled:
         # Its far cells get few visits, and would keep nearly whole steps.
         return "(10/(9+n))^0.7", True
     if takes_a_max and traits.actions > _MANY_ACTIONS:
         # The max of many noisy values is far too high, so less noise is worth a slower start.
-        gain = max(_rounded(gain * max(_MANY_ACTIONS / traits.actions, 0.25)), 1)
-    return _harmonic(gain), True
+        constant = max(_rounded(constant * max(_MANY_ACTIONS / traits.actions, 0.25)), 1)
+    return _harmonic(constant), True
 
 
-def _gain(traits: Traits) -> int:
-    """Return the H of the step H/(H − 1 + n). The start fades as n^(−H/horizon)."""
-    gain = 2 * traits.horizon
-    if math.isinf(gain) or not traits.pays_to_go_on:
-        gain = min(gain, _LONGEST_TRIP)
-    return min(_rounded(gain), traits.longest_episode or _rounded(gain))
+def _step_constant(traits: Traits) -> int:
+    """Return the a of the step a/(a − 1 + n). The start fades as n^(−a/horizon)."""
+    constant = 2 * traits.horizon
+    if math.isinf(constant) or not traits.pays_to_go_on:
+        constant = min(constant, _LONGEST_TRIP)
+    return min(_rounded(constant), traits.longest_episode or _rounded(constant))
 
 
 def _largest_ratio(learner: Learner, model: MDP) -> float:
@@ -153,8 +153,8 @@ def _largest_ratio(learner: Learner, model: MDP) -> float:
     return float(np.clip((target[taken] / behaviour[taken]).max(), 1, 100))
 
 
-def _harmonic(gain: int) -> str:
-    return f"{gain}/({gain - 1}+n)"
+def _harmonic(constant: int) -> str:
+    return f"{constant}/({constant - 1}+n)"
 
 
 def _explorer(learner: Learner, traits: Traits | None) -> Explorer:

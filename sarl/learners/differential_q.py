@@ -21,6 +21,7 @@ from sarl.extend import (
     shift,
 )
 from sarl.learners.base import Control
+from sarl.learners.traits import Traits
 
 
 class RewardRate(NamedTuple):
@@ -103,16 +104,12 @@ class DifferentialQLearning(Control):
         )
 
     def sampling_obstacle(self, sampling: str, model: MDP | None) -> str | None:
-        if sampling != "trajectory" and (model is None or model.terminated[_in_play(model)].any()):
-            return "takes each episode's start for the successor of the last one's end"
-        return None
+        if sampling == "trajectory" or (model is not None and not Traits(model, 1.0).ends):
+            return None
+        return "takes each episode's start for the successor of the last one's end"
 
     def fixed_point(self, model: MDP) -> np.ndarray:
         best, cells = relative_values(model), model.reachable()
         start = self.first_table(model.available, model)
         total = start[cells].sum() + best.gain / self.eta
         return best.Q + (total - best.Q[cells].sum()) / cells.sum()
-
-
-def _in_play(model: MDP) -> np.ndarray:
-    return model.reachable().ravel()[model.outcome_cells]

@@ -296,9 +296,8 @@ def feature_map(given: object) -> FeatureMap:
     """Return the features in one of the forms that training takes."""
     if isinstance(given, str | Mapping):
         arguments = {"name": given} if isinstance(given, str) else dict(given)
-        return _BY_NAME[checks.one_of("features", arguments.pop("name", None), _BY_NAME)](
-            **arguments
-        )
+        name = checks.one_of("features", arguments.pop("name", None), _BY_NAME)
+        return _BY_NAME[name](**arguments)
     if isinstance(given, type) and issubclass(given, Basis):
         return given()
     if isinstance(given, Basis | SparseFeatures) or callable(given):

@@ -188,6 +188,7 @@ class MonteCarloControl(WithReturns, OnPolicyControl, WithFeatures):
 
     Sutton and Barto (2018, §5.3–5.4). Its fixed point is SARSA's; that it always gets there is not
     proved. For their Monte Carlo ES, use ``EpsilonGreedy(0)`` and ``sampling="exploring-starts"``.
+    It learns once an episode, so where a poor policy never ends one, give a small ``longest``.
 
     >>> import sarl
     >>> run = sarl.train("sarl/SmallGridworld-v0", sarl.MonteCarloControl(), steps=5000)

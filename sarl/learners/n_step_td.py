@@ -34,8 +34,8 @@ class NStepTD(WithWindow, TDPrediction, WithFeatures):
     """V(s) moves towards r₁ + γr₂ + … + γⁿ⁻¹rₙ + γⁿV(sₙ).
 
     Sutton and Barto (2018, §7.1). With Robbins–Monro steps it tends to V^π in every state that
-    keeps being visited, and ``n=1`` is TD(0). With ``explore``, each step of the return is G ← ρ·(r
-    + γG) + (1 − ρ)·V(s), with ρ = π(a|s)/b(a|s) (their §7.4).
+    keeps being visited, and ``n=1`` is TD(0). With ``explore``, each step of the return is
+    G ← ρ·(r + γG) + (1 − ρ)·V(s), with ρ = π(a|s)/b(a|s) (their §7.4).
 
     >>> import sarl
     >>> run = sarl.train("sarl/RandomWalk-v0", sarl.NStepTD(), steps=1_000_000)

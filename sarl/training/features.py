@@ -18,7 +18,7 @@ from sarl.core.schedules.fixed import Constant, PerState
 from sarl.extend.features import Encoder, Linear, new_linear
 from sarl.extend.parts import Absent, Learner
 from sarl.gym.adapt.seeding import spare
-from sarl.gym.observations import declared_ranges, numbers_of, random_observations
+from sarl.gym.observations import declared_ranges, numbers_of, random_observations, rows_of
 from sarl.gym.simulators.compiled import EnvRecord
 from sarl.learners import defaults
 from sarl.learners.features import (
@@ -124,10 +124,7 @@ def _observations(problem: Problem, listed: bool, steps: int = _RANDOM_STEPS) ->
 
 
 def _ranges(problem: Problem, listed: bool) -> Ranges:
-    rows = [numbers_of(observation) for observation in _observations(problem, listed)]
-    if len(sizes := {len(row) for row in rows}) > 1:
-        raise InputError(f"observations have {min(sizes)} to {max(sizes)} numbers; give one size")
-    seen = np.array(rows)
+    seen = rows_of(_observations(problem, listed))
     low, high, bounded = seen.min(axis=0), seen.max(axis=0), listed
     whole = (seen % 1 == 0).all(axis=0) & (high - low < _FEW_VALUES)
     if not listed:
