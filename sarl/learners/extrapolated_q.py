@@ -4,17 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sarl.extend import (
-    MDP,
-    AgentState,
-    Task,
-    Theory,
-    Transition,
-    checks,
-    kernel,
-    settings,
-    shift,
-)
+from sarl.extend import MDP, AgentState, Task, Theory, Transition, checks, kernel, settings, shift
 from sarl.learners import defaults
 from sarl.learners.base import Control
 from sarl.learners.q_learning import q_learning_target

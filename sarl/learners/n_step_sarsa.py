@@ -1,12 +1,6 @@
 """n-step SARSA."""
 
-from sarl.extend import (
-    AgentState,
-    Theory,
-    Transition,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Theory, Transition, kernel, settings
 from sarl.learners.base import OnPolicyControl
 from sarl.learners.features import WithFeatures
 from sarl.learners.memory.window import Window, WithWindow

@@ -1,13 +1,6 @@
 """Watkins's Q(λ)."""
 
-from sarl.extend import (
-    AgentState,
-    Theory,
-    Transition,
-    best_value,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Theory, Transition, best_value, kernel, settings
 from sarl.learners.base import Control
 from sarl.learners.features import WithFeatures
 from sarl.learners.memory.traces import Traces, WithTraces

@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from sarl.extend import (
-    AgentState,
-    Theory,
-    Transition,
-    best_value,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Theory, Transition, best_value, kernel, settings
 from sarl.learners.base import Control
 from sarl.learners.features import WithFeatures
 

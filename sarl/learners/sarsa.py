@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from sarl.extend import (
-    AgentState,
-    Theory,
-    Transition,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Theory, Transition, kernel, settings
 from sarl.learners.base import OnPolicyControl
 from sarl.learners.features import WithFeatures
 

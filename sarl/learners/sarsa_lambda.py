@@ -1,12 +1,6 @@
 """SARSA(λ)."""
 
-from sarl.extend import (
-    AgentState,
-    Theory,
-    Transition,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Theory, Transition, kernel, settings
 from sarl.learners.base import OnPolicyControl
 from sarl.learners.features import WithFeatures
 from sarl.learners.memory.traces import Traces, WithTraces

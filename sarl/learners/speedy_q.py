@@ -4,16 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.extend import (
-    AgentState,
-    ScheduleLike,
-    Task,
-    Theory,
-    Transition,
-    kernel,
-    settings,
-    shift,
-)
+from sarl.extend import AgentState, ScheduleLike, Task, Theory, Transition, kernel, settings, shift
 from sarl.learners.base import Control
 from sarl.learners.q_learning import q_learning_target
 

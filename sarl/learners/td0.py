@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from sarl.extend import (
-    AgentState,
-    Lookahead,
-    Theory,
-    Transition,
-    kernel,
-    settings,
-)
+from sarl.extend import AgentState, Lookahead, Theory, Transition, kernel, settings
 from sarl.learners.base import TDPrediction
 from sarl.learners.features import WithFeatures
 from sarl.learners.memory.ratios import importance_ratio, note_weight, reweighted

@@ -13,14 +13,7 @@ import gymnasium
 import numpy as np
 
 from sarl.gym.adapt.game_libraries import HIDDEN, LibraryGame, check_rewards, unsupported
-from sarl.gym.adapt.inspection import (
-    Hook,
-    MemberHook,
-    attributes,
-    layers,
-    members,
-    plain_name,
-)
+from sarl.gym.adapt.inspection import Hook, MemberHook, attributes, layers, members, plain_name
 from sarl.gym.adapt.interface import Environment
 from sarl.gym.adapt.probe import Probed, failure
 from sarl.gym.adapt.seeding import seed_object, spare_or_itself, unnoticed

@@ -12,13 +12,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from sarl.gym.adapt.inspection import (
-    Hook,
-    accepts,
-    parameters,
-    returned,
-    returned_whole,
-)
+from sarl.gym.adapt.inspection import Hook, accepts, parameters, returned, returned_whole
 from sarl.support.errors import InputError, InputTypeError, nearest
 
 ROLES = ("observation", "reward", "done", "truncated", "info")

@@ -13,13 +13,7 @@ import numpy as np
 
 from sarl.gym.adapt.actions import ActionSet, legal_among, offered
 from sarl.gym.adapt.inspection import Hook, accepts, layers, reads_object
-from sarl.gym.adapt.interface import (
-    ROLES,
-    Environment,
-    Interface,
-    keywords,
-    values_of,
-)
+from sarl.gym.adapt.interface import ROLES, Environment, Interface, keywords, values_of
 from sarl.gym.adapt.resets import Info as Info
 from sarl.gym.adapt.resets import before_reset
 from sarl.gym.adapt.seeding import deep_copy, seed_object

@@ -6,11 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.gym.derive.runner import (
-    FullOutcome,
-    Law,
-    Runner,
-)
+from sarl.gym.derive.runner import FullOutcome, Law, Runner
 from sarl.gym.derive.state import State
 from sarl.gym.derive.tape import (
     MAX_BRANCHES,

@@ -17,13 +17,7 @@ from sarl.gym.derive.runner import (
 )
 from sarl.gym.derive.state import State
 from sarl.gym.derive.symbols import NUMBER, Opaque
-from sarl.gym.derive.tape import (
-    LIVE,
-    Refuse,
-    Stop,
-    ValuesNeeded,
-    tape,
-)
+from sarl.gym.derive.tape import LIVE, Refuse, Stop, ValuesNeeded, tape
 from sarl.mdp.labels import Label
 
 _SHOWN = 3  # variables named in one message

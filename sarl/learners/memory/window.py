@@ -4,16 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.extend import (
-    AgentState,
-    Learner,
-    Limit,
-    Task,
-    Transition,
-    checks,
-    record,
-    settings,
-)
+from sarl.extend import AgentState, Learner, Limit, Task, Transition, checks, record, settings
 
 WAITING = np.dtype(
     [("state", "i8"), ("action", "i8"), ("reward", "f8"), ("target", "f8"), ("sign", "f8")]
