@@ -13,6 +13,7 @@ import typer
 
 from sarl.cli.main import app
 from sarl.diagnostics.claims import CODES
+from sarl_envs import CATALOGUE
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PLACE = re.compile(r"^(<!-- table: (.*?) -->\n).*?^(<!-- end of table -->)", re.M | re.S)
@@ -26,6 +27,10 @@ def table(headings, rows):
 
 def findings():
     return table(["code", "meaning"], [(f"`{code}`", text) for code, text in CODES.items()])
+
+
+def environments():
+    return table(["id", "task"], [(f"`{name}`", text) for name, text in CATALOGUE.items()])
 
 
 def flags_of(command):
@@ -57,7 +62,11 @@ def flags(command):
     return f"{rows}\n\n{' '.join(parts)}".strip()
 
 
-TABLES = {"findings": findings, **{f"sarl {name}": partial(flags, name) for name in COMMANDS}}
+TABLES = {
+    "environments": environments,
+    "findings": findings,
+    **{f"sarl {name}": partial(flags, name) for name in COMMANDS},
+}
 
 
 def filled(text):

@@ -27,4 +27,5 @@ def draw(page):
 
 if __name__ == "__main__":
     for page in sorted(TUTORIALS.glob("*.md")):
-        draw(page)
+        if ".png)" in page.read_text(encoding="utf-8"):
+            draw(page)

@@ -8,26 +8,41 @@ from pathlib import Path
 import pytest
 import typer
 
-from sarl.cli.main import COMMANDS, app
+from sarl.cli.main import COMMANDS, app, main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / f"{name}.md" for name in ("README", "CHANGELOG", "CONTRIBUTING")]
 PAGES += sorted((ROOT / "docs").rglob("*.md"))
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page):
+    """Return the page's blocks of code, each with its language."""
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+def commands(code):
+    lines = re.findall(r"^(?:\$ )?sarl ([^>\n]*)", code, re.M)
+    return [shlex.split(line, comments=True) for line in lines]
 
 
 @pytest.mark.filterwarnings("ignore::sarl.Notice")
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page", [page for page in PAGES if "python" in dict(blocks(page))], ids=lambda page: page.name
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for language, code in blocks(page):
+        if language == "toml" and (named := re.match(r"# (\w+\.toml)\n", code)):
+            Path(named[1]).write_text(code, encoding="utf-8")
     script = tmp_path / "examples.py"
-    script.write_text("\n".join(examples(page)), encoding="utf-8")
+    examples = [code for language, code in blocks(page) if language == "python"]
+    script.write_text("\n".join(examples), encoding="utf-8")
     assert "sarl" in str(runpy.run_path(str(script), run_name="__main__"))
+    if page.name == "README.md" or page.parent.name == "tutorials":
+        for words in commands("".join(code for kind, code in blocks(page) if kind == "sh")):
+            with pytest.raises(SystemExit) as ended:
+                main(words)
+            assert ended.value.code == 0, words
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,17 +53,16 @@ def test_links_lead_to_files(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if page.name not in readme] == []
+    table = PAGES[0].read_text(encoding="utf-8").partition("\n## Manual\n")[2]
+    links = [page.relative_to(ROOT).as_posix() for page in PAGES[1:]]
+    assert [link for link in links if f"({link})" not in table] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_parse(page):
-    commands = typer.main.get_command(app).commands
-    blocks = re.findall(r"^```\w+\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-    for line in re.findall(r"^(?:\$ )?sarl ([^>\n]*)", "".join(blocks), re.M):
-        name, *words = shlex.split(line, comments=True)
-        assert commands[name].make_context(name, words).params
+    known = typer.main.get_command(app).commands
+    for name, *words in commands("".join(code for _, code in blocks(page))):
+        assert known[name].make_context(name, words).params
 
 
 def test_generated_tables_are_current():

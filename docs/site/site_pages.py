@@ -1,32 +1,21 @@
 """The site's navigation, its home page, and equations as MathML, which browsers draw unaided."""
 
+import re
 import shutil
 
 from docutils import nodes
 from latex2mathml.converter import convert
 
-# A page that is not named here follows the others of its part.
-TUTORIALS = "tutorials/own-environment tutorials/why-1-over-n-is-slow tutorials/why-td-diverges"
-HOW_TO = """training using tuning own-environments deriving games features simulators convergence
-    studies assignments stochastic-approximation extending"""
-REFERENCE = """notation learners schedules environments models files command-line api saved-runs
-    references"""
-ABOUT = "benchmarks calibration architecture"
-
 
 def add_navigation(app, name, source):
+    """Make the sidebar from the README's table of pages: a part for each row."""
     if name != app.config.root_doc:
         return
-    tutorials, how_to, reference, about = (
-        [f"docs/{page}" for page in part.split()] for part in (TUTORIALS, HOW_TO, REFERENCE, ABOUT)
-    )
-    about += ["CHANGELOG", "CONTRIBUTING"]
-    for page in sorted(app.env.found_docs - {name, *tutorials, *how_to, *reference, *about}):
-        if not page.startswith("docs/api/"):
-            (tutorials if page.startswith("docs/tutorials/") else how_to).append(page)
-    parts = {"Tutorials": tutorials, "How to": how_to, "Reference": reference, "About": about}
-    for caption, pages in parts.items():
-        source[0] += "\n".join(["\n```{toctree}\n:hidden:", f":caption: {caption}", *pages, "```"])
+    for row in source[0].partition("\n## Manual\n")[2].splitlines():
+        if pages := re.findall(r"\]\((\S+)\.md\)", row):
+            caption = row.split("|")[1].strip()
+            lines = ["\n```{toctree}\n:hidden:", f":caption: {caption}", *pages, "```"]
+            source[0] += "\n".join(lines)
 
 
 def add_index(app, error):
