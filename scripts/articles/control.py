@@ -18,7 +18,7 @@ def deep_sea(runs=5, depth=20, episodes=10**6):
     marks, measures = log_marks(episodes / 10**4, episodes, 21), []
     for name, learner, colour in (
         ("UCB", sarl.UCBQLearning(), "C0"),
-        ("ε-greedy", sarl.QLearning(), "C1"),
+        ("ε-greedy", sarl.QLearning(explore=sarl.EpsilonGreedy()), "C1"),
     ):
         seas = (gymnasium.make("sarl/DeepSea-v0", depth=depth, seed=seed) for seed in range(runs))
         options = {"episodes": episodes, "checkpoints": marks.tolist()}
