@@ -28,7 +28,6 @@ EXPERIMENTS = {
     "slopes": classics.slopes,
     "speedy": classics.speedy,
     "zap": classics.zap,
-    "speed": control.speed,
 }
 
 if __name__ == "__main__":

@@ -9,16 +9,16 @@ from books.measure import Measure, chart
 
 
 def slopes(runs=200):
-    """Even-Dar and Mansour: 1/n^ω gives the slope −ω/2, but 1/n only −(1 − γ)."""
+    """Even-Dar and Mansour: 1/n^p gives the slope −p/2, but 1/n only −(1 − γ)."""
     model = sarl.MDP.from_outcomes([0, 0], [0, 0], [0, 0], [0.5, 0.5], [0.0, 2.0], gamma=0.8)
     figure, axes = chart(f"Polynomial and linear steps, γ = 0.8, {runs} runs", "steps", "RMS error")
     marks, measures = log_marks(10, 300_000, 19), []
     late = marks >= 10_000
     for power, theory in ((0.6, -0.3), (0.7, -0.35), (1, -0.2)):
         squares = curves(model, sarl.QLearning(step_size=f"1/n^{power}"), marks, runs) ** 2
-        axes.loglog(marks, np.sqrt(squares.mean(axis=0)), label=f"ω = {power}")
+        axes.loglog(marks, np.sqrt(squares.mean(axis=0)), label=f"p = {power}")
         own = by_group(squares[:, late], lambda own: slope(marks[late], own.mean(axis=0)) / 2)
-        measures.append(Measure(f"ω = {power}: slope", own, theory))
+        measures.append(Measure(f"p = {power}: slope", own, theory))
     axes.legend(frameon=False)
     return figure, measures
 
@@ -65,12 +65,15 @@ def zap(runs=100):
         axes.loglog(marks, scaled[name].mean(axis=0), label=name)
     axes.axhline(least, color="gray", ls=":", label="least possible")
     axes.legend(frameon=False)
-    gain = sarl.diagnose(
+    constant = sarl.diagnose(
         sarl.train(model, sarl.QLearning(explore=explore), 10**5)
     ).limits.least_gain_t
     return figure, [
         Measure("Zap: t·MSE", scaled["Zap"][:, -1], least),
         Measure(
-            "the least g for which g/t has a finite variance", np.full(2, gain), 45, rounding=1e-6
+            "the least a that gives a/t a finite variance",
+            np.full(2, constant),
+            45,
+            rounding=1e-6,
         ),
     ]

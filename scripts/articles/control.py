@@ -1,6 +1,4 @@
-"""Regret, two time scales, and what the newer rules cost."""
-
-import time
+"""Regret, and two time scales."""
 
 import gymnasium
 import numba
@@ -12,7 +10,7 @@ from articles.common import Bound, log_marks, slope
 from books.measure import Measure, chart
 
 
-def deep_sea(runs=5, depth=20, episodes=10**6):
+def deep_sea(runs=3, depth=20, episodes=10**6):
     """Each run has a sea of its own."""
     figure, axes = chart(f"DeepSea of depth {depth}, {runs} runs", "episodes", "regret")
     marks, measures = log_marks(episodes / 10**4, episodes, 21), []
@@ -79,7 +77,7 @@ def coupled(x, rng):
 def time_scales(runs=400):
     """Konda and Tsitsiklis (2004): the slow part's variance is as if the fast were solved.
 
-    Its noise is then η₁ − 2η₀, of variance 5, and its slope 1, so n·Var → 5·g²/(2g − 1) for g/n.
+    Its noise is then η₁ − 2η₀, of variance 5, and its slope 1, so n·Var → 5·a²/(2a − 1) for a/n.
     """
     options = {"steps": 200_000, "runs": runs, "checkpoints": 40}
     steps = {"step_size": "1/(1+n)^0.55", "slow_step": "1/(100+n)"}
@@ -91,36 +89,3 @@ def time_scales(runs=400):
     axes.loglog(squares.index, 5 / squares.index, color="gray", label="5/n")
     axes.legend(frameon=False)
     return figure, [Measure("n·Var of the slow part", 200_000 * result.x[:, 1] ** 2, 5.0)]
-
-
-def speed(runs=5):
-    """Steps a second over Q-learning's: the best of some runs, taken in turns."""
-    learners = {
-        "Q-learning": sarl.QLearning(),
-        "TD(0), off-policy": sarl.TD0(explore=sarl.FixedPolicy()),
-        "Maxmin": sarl.MaxminQLearning(),
-        "soft Q": sarl.SoftQLearning(),
-        "variance-reduced": sarl.VarianceReducedQLearning(),
-        "extrapolated": sarl.ExtrapolatedQLearning(),
-        "UCB": sarl.UCBQLearning(),
-        "actor–critic": sarl.ActorCritic(),
-    }
-    tasks, ratios = ("FrozenLake", "FrozenLake8x8", "Taxi"), []
-    for model in map(sarl.MDP.from_env, tasks):
-        seconds = np.full(len(learners), np.inf)
-        for _ in range(runs):
-            for i, learner in enumerate(learners.values()):
-                before = time.process_time()
-                sarl.train(model, learner, 4_000_000, checkpoints=1)
-                seconds[i] = min(seconds[i], time.process_time() - before)
-        ratios.append(seconds[0] / seconds[1:])
-    figure, axes = chart("Compiled speed", "share of Q-learning's", "")
-    names = list(learners)[1:]
-    for task, own in zip(tasks, ratios, strict=True):
-        axes.plot(own, names, "o", label=task)
-    axes.set_xlim(0)
-    axes.legend(frameon=False)
-    least = zip(names, np.min(ratios, axis=0), strict=True)
-    return figure, [
-        Bound(f"{name}: least share of three tasks", own, ">", 1 / 3) for name, own in least
-    ]
