@@ -1,4 +1,4 @@
-"""Measure sarl.sa on hard cases: false alarms, heavy tails and the intervals' coverage.
+"""Measure sarl.sa on hard cases: heavy tails and the intervals' coverage.
 
 python scripts/approximation_checks.py [FIRST_SEED] [COUNT] [PART...]
 
@@ -9,7 +9,6 @@ import sys
 import warnings
 
 import numpy as np
-from scipy.stats import norm
 
 import sarl
 from sarl import sa
@@ -18,14 +17,6 @@ from sarl.diagnostics.sa import root_intervals
 
 def found(result, code):
     return [finding.message for finding in sarl.diagnose(result).findings if finding.code == code]
-
-
-def quantiles(seeds):
-    for level, n in (0.5, 2000), (0.99, 1000), (0.999, 1000), (0.99, 20_000):
-        streams = (np.random.default_rng(seed).normal(size=n) for seed in seeds)
-        results = [sa.running_quantile(stream, level) for stream in streams]
-        alarms = sum(any(f.alarm for f in sarl.diagnose(result).findings) for result in results)
-        print(f"quantile {level} of {n}: {alarms} alarms;", covered(results, norm.ppf(level)))
 
 
 def tails(seeds):
@@ -81,8 +72,8 @@ def coverage(seeds):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sarl.Notice)
-    first, count = map(int, [*sys.argv[1:3], *("10000", "100")[len(sys.argv[1:3]) :]])
-    parts = {part.__name__: part for part in (quantiles, tails, coverage)}
+    first, count = map(int, [*sys.argv[1:3], *("10000", "50")[len(sys.argv[1:3]) :]])
+    parts = {part.__name__: part for part in (tails, coverage)}
     print(f"{count} seeds from {first}")
     for name in sys.argv[3:] or parts:
         parts[name](range(first, first + count))

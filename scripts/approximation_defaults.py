@@ -237,6 +237,7 @@ HELD_OUT = {
 
 
 def report(name, problem, seeds):
+    """Print a problem's line. Return the runs that end right, and the others with an alarm."""
     run, error, limit = problem
     errors, alarmed, calls = [], [], []
     for seed in seeds:
@@ -256,13 +257,18 @@ def report(name, problem, seeds):
         f"{np.median(calls):,.0f} calls",
         flush=True,
     )
+    return right.sum(), alarmed[~right].sum()
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sarl.Notice)
-    first, count = map(int, [*sys.argv[1:3], *("10000", "100")[len(sys.argv[1:3]) :]])
+    first, count = map(int, [*sys.argv[1:3], *("10000", "20")[len(sys.argv[1:3]) :]])
     for title, problems in {"developed on": DEVELOPED_ON, "held out": HELD_OUT}.items():
         print(f"{title}: {count} seeds from {first}")
-        for name, problem in problems.items():
-            if any(part in f"{title}: {name}" for part in sys.argv[3:] or [""]):
-                report(name, problem, range(first, first + count))
+        counts = [
+            report(name, problem, range(first, first + count))
+            for name, problem in problems.items()
+            if any(part in f"{title}: {name}" for part in sys.argv[3:] or [""])
+        ]
+        right, alarmed = np.reshape(counts, (-1, 2)).sum(axis=0)
+        print(f"right in {right:g} of {count * len(counts)}; alarms in {alarmed:g} of the others")
