@@ -68,7 +68,7 @@ def environment():
 def parts():
     page = (Path(__file__).parents[2] / "docs" / "extending.md").read_text(encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder:
-        code = "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:3])
+        code = "\n".join(re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:4])
         Path(folder, "mine.py").write_text(
             re.sub(r"^(check_l|run =|print).*", "", code, flags=re.M)
         )
