@@ -17,6 +17,7 @@ from sarl_envs import CATALOGUE
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PLACE = re.compile(r"^(<!-- table: (.*?) -->\n).*?^(<!-- end of table -->)", re.M | re.S)
+ONLY_SA = "In `sarl.sa`", "In a Dvoretzky process"
 COMMANDS = typer.main.get_command(app).commands
 
 
@@ -25,8 +26,10 @@ def table(headings, rows):
     return "\n".join([header, "|---" * len(headings) + "|", *body])
 
 
-def findings():
-    return table(["code", "meaning"], [(f"`{code}`", text) for code, text in CODES.items()])
+def findings(of_sa):
+    """Return the codes that only results of sarl.sa can get, or else all the others."""
+    own = {code: text for code, text in CODES.items() if text.startswith(ONLY_SA) == of_sa}
+    return table(["code", "meaning"], [(f"`{code}`", text) for code, text in own.items()])
 
 
 def environments():
@@ -64,7 +67,8 @@ def flags(command):
 
 TABLES = {
     "environments": environments,
-    "findings": findings,
+    "findings": partial(findings, of_sa=False),
+    "findings of sarl.sa": partial(findings, of_sa=True),
     **{f"sarl {name}": partial(flags, name) for name in COMMANDS},
 }
 

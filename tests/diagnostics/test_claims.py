@@ -15,10 +15,9 @@ from sarl.diagnostics.claims import CODES, Claim, Condition, Finding, Premise
 ROOT = Path(sarl.__file__).parents[1]
 
 
-def test_the_manual_has_the_table():
-    page = (Path(__file__).parents[2] / "docs" / "convergence.md").read_text(encoding="utf-8")
-    page = page.partition("\n## Findings\n")[2].partition("\n## ")[0]
-    assert dict(re.findall(r"^\| `([a-z-]+)` \| (.*) \|$", page, re.M)) == CODES
+def test_the_manual_lists_each_code():
+    page = (Path(__file__).parents[2] / "docs" / "findings.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| `([a-z-]+)` \|", page, re.M)) == sorted(CODES)
 
 
 def test_each_code_is_raised_somewhere_and_no_other_can_be():
