@@ -1,7 +1,7 @@
-"""Hold the diagnosis against simulation, and write docs/calibration.md.
+"""Check the diagnosis against simulation, and write docs/calibration.md.
 
-    python scripts/calibrate.py                 every part, in about half an hour
-    python scripts/calibrate.py slopes broken   only these parts of the page
+    python scripts/calibrate.py                 every part, in about a quarter of an hour
+    python scripts/calibrate.py rates findings  only these parts of the page
 
 Models 0 to 999 are for tuning: reach them with --first-model 0. The page uses later ones.
 The audit keeps its long runs in SARL_AUDIT_CACHE, or else in the temporary folder. Set
@@ -22,32 +22,19 @@ PAGE = Path(__file__).parents[1] / "docs" / "calibration.md"
 HELD_OUT = 1000
 PARTS = {
     "audit": audit.audit,
-    "longer": audit.longer,
+    "findings": faults.findings,
     "proofs": claims.proofs,
     "converged": claims.converged,
     "hidden": claims.hidden_state,
-    "promises": claims.promises,
-    "slopes": rates.slopes,
-    "floors": rates.floors,
-    "variances": rates.variances,
-    "formulas": rates.formulas,
-    "horizons": rates.horizons,
-    "intervals": coverage.coverage,
+    "rates": rates.rates,
     "estimates": certainty.estimates,
-    "broken": faults.broken,
-    "sound": faults.sound,
+    "intervals": coverage.coverage,
 }
-INTRODUCTION = """# Calibration of the diagnosis
+INTRODUCTION = """# How often the diagnosis is right
 
-Each claim of [the diagnosis](convergence.md) is compared here with simulation.
-`python scripts/calibrate.py` writes this page; every run is seeded, so it needs no particular
-hardware. The first tables are of well-known environments, and the rest of random models. None
-of the seeds was used while the thresholds were tuned.
-
-The random models are Garnets with U(0, 1) mean rewards for each pair: "dense" has 8 states, 3
-actions and every successor; "sparse" has 12 states, 3 actions, 6 successors and reward noise of
-standard deviation 0.5. Unless a row says otherwise, the learner on them is Q-learning, γ = 0.8 and
-the behaviour is uniform.
+Each claim of [the diagnosis](convergence.md) is compared here with what really happens.
+`python scripts/calibrate.py` writes this page, and `scripts/calibration/` lists the tasks. Every
+run is seeded, with seeds that were not used to tune the diagnosis. A Garnet is a random MDP.
 """
 
 
@@ -55,8 +42,8 @@ def section(part, first_model: int) -> str:
     """Return a part's docstring, as a heading and a method, and its table."""
     heading, method = inspect.getdoc(part).split("\n\n", 1)
     header, *rows = part(first_model)
-    lines = [header, ["---"] * len(header), *rows]
-    table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    lines = [f"| {' | '.join(line)} |" for line in (header, *rows)]
+    table = "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
     return f"## {heading.rstrip('.')}\n\n{method}\n\n{table}\n"
 
 

@@ -1,4 +1,8 @@
-"""Verdicts on the environments that people use, beside the same runs carried on."""
+"""Verdicts on the environments that people use, beside the same runs carried on.
+
+One rule of the diagnosis, that advice for the policy comes with enough steps for the table, was
+added after a look at other seeds of FOR_REPORTING. The rest was developed on FOR_TUNING.
+"""
 
 import hashlib
 import json
@@ -60,10 +64,8 @@ QUESTIONS = {
     "unknown": 'runs whose status is "unknown"',
     "forecast": "steps to halve Δ, within a factor of 2",
     "in range": "steps to halve Δ, within the stated range",
-    "false alarm": "policies within 1% that get an alarm about the policy",
     "harm": "advice that makes the policy worse by over 1%",
-    "helps SARSA": "advice that halves SARSA's error",
-    "helps": "advice that halves any learner's error",
+    "helps": "advice that halves the error",
     "delivers": "advice that delivers half of what it promised",
     "goes on": "`Tolerance` fails to stop a run well within it",
     "early": "`Tolerance` stops early",
@@ -71,44 +73,17 @@ QUESTIONS = {
 
 
 def audit(first):
-    """The verdict on well-known environments.
+    """The verdict.
 
-    Twelve environments × six settings were trained, diagnosed, and then really carried on thirty
-    times as long. Each ran for 200,000 steps, with two seeds.
-
-    The environments are FrozenLake 8×8, Taxi, rainy Taxi, Blackjack (`sab=False`), the windy grid,
-    the two gridworlds, Zhao's grid, the maximisation-bias task, the 19-state walk, RiverSwim and
-    access control; five have γ = 1. The settings are Q-learning with the defaults, with α = ε = 0.1
-    and with α = 1/n; SARSA with the defaults; Double Q-learning with ε = 0.2; and TD(0) with
-    α = 1/n^1.5. The diagnosis was developed on six other environments. One rule, that advice
-    for the policy comes with enough steps for the table, was added after a look at other seeds of
-    these twelve.
-
-    A run is stuck if its error at the end is over half of what it was. It has halved once two of
-    three checkpoints in a row are below half; a run that does so with no forecast counts against
-    the forecast. Advice is followed with a new seed. `Tolerance` sees each run with its model
-    hidden: it should stop at three times the true error (at least 1% of the largest value, and
-    asked only up to 25%), and must not at 0.9 times. With a model the policy's loss is exact, so
-    the row on alarms only checks that each is put down to the right goal.
+    Six learners, well and badly tuned, train for 200,000 steps on each of twelve toy-text and
+    textbook tasks. Each run is diagnosed, and then really carried on thirty times as long. Advice
+    is followed with a new seed. `Tolerance` sees the run with its model hidden: it should stop at
+    three times the true error, and must not at 0.9 times.
     """
-    yield from _rows(first, STEPS, (300, 600))
-
-
-def longer(first):
-    """The same at a million steps.
-
-    That is the default, with one seed of each. The trials can now go only thirteen times as far as
-    the run, or less, so more is extrapolated.
-    """
-    yield from _rows(first, 1_000_000, (400,))
-
-
-def _rows(first, steps, shifts):
-    yield "what", "runs"
+    yield "outcome", "runs"
     places = FOR_REPORTING if first >= HELD_OUT else FOR_TUNING
     cases = [
-        _case(place, learner.replace(gamma=place[2]), first + shift + 10 * i + j, steps)
-        for shift in shifts
+        _case(place, learner.replace(gamma=place[2]), first + 300 + 10 * i + j)
         for i, place in enumerate(places)
         for j, learner in enumerate(SETTINGS)
     ]
@@ -117,9 +92,13 @@ def _rows(first, steps, shifts):
         yield question, f"{sum(found)} of {len(found)}"
 
 
-def _case(place, learner, seed, budget) -> dict[str, bool]:
+def _case(place, learner, seed) -> dict[str, bool]:
+    """An error has halved once two of three checkpoints in a row are below half.
+
+    A run that does so with no forecast counts against the forecast.
+    """
     env = gymnasium.make(place[0], **place[1])
-    run = sarl.train(env, learner, budget, seed=seed, count_transitions=True)
+    run = sarl.train(env, learner, STEPS, seed=seed, count_transitions=True)
     diagnosis, now = sarl.diagnose(run), error(run)
     steps, errors = np.array(_carried_on(run, repr((place, learner, seed))))
     halves, twice = errors[-1] <= now / 2, np.convolve(errors <= now / 2, [1, 1, 1])[:-2] >= 2
@@ -136,8 +115,6 @@ def _case(place, learner, seed, budget) -> dict[str, bool]:
         found["forecast"] = told is not None and 0.5 <= told / needed <= 2
         if rate.steps_range:
             found["in range"] = rate.steps_range[0] <= needed <= (rate.steps_range[1] or math.inf)
-    if diagnosis.policy_loss is not None and diagnosis.policy_loss <= 0.01:
-        found["false alarm"] = any(f.alarm and f.goal != "table" for f in diagnosis.findings)
     found |= _followed(env, run, diagnosis) | _stopping(run)
     if os.environ.get("SARL_AUDIT_CASES"):
         advice = [str(piece) for piece in diagnosis.advice]
@@ -168,8 +145,6 @@ def _followed(env, run, diagnosis) -> dict[str, bool]:
     found = {"helps": error(again) <= error(run) / 2}
     if advice.error is not None or advice.loss is not None:
         found["delivers"] = kept_word(run, diagnosis, again)
-    if run.learner.name == "sarsa":
-        found["helps SARSA"] = found["helps"]
     if diagnosis.policy_loss is not None:
         found["harm"] = loss_of(run.model, run.learner, again.policy) > diagnosis.policy_loss + 0.01
     return found

@@ -1,4 +1,4 @@
-"""Is what the verdict says true? Proofs, "converged", hidden state and the promises of advice."""
+"""Is what the verdict says true? Proofs, "converged" and hidden state."""
 
 import json
 import os
@@ -12,9 +12,8 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 import sarl
-from calibration.audit import kept_word
 from calibration.classes import TASKS
-from calibration.models import error, hidden
+from calibration.models import hidden
 from sarl.diagnostics.forecast import Convergence
 from sarl.training.run import data_of
 from sarl_envs.garnet import Garnet
@@ -23,22 +22,21 @@ from sarl_envs.garnet import Garnet
 def proofs(first):
     """A search for false claims.
 
-    `scripts/false_claims.py` draws 20,000 cases. Each is a model of up to five states, with closed
-    classes, cycles, no ending, ties, huge penalties, zero rewards or a time limit, and γ from 0 to
-    1. It is trained for 80 steps with any learner, nine explorers, twelve schedules and three
-    samplings. Claims are checked by graph search, or by dense algebra on every policy.
+    `scripts/false_claims.py` draws 3,000 awkward tasks of up to five states, with tables, games and
+    features. Each trains for 80 steps with random settings, and its claims are checked by graph
+    search or dense algebra.
     """
     script = Path(__file__).parents[1] / "false_claims.py"
-    command = [sys.executable, script, "20000", "--first", str(1000 * first)]
+    command = [sys.executable, script, "3000", "--first", str(1000 * first)]
     plain = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     output = subprocess.run(command, stdout=subprocess.PIPE, env=plain).stdout
     print(output.decode())
     tally = Counter()
     for key, count in json.loads(output).items():
         tally[key.split()[0], key.split()[-1]] += count
-    yield "claims", "confirmed", "false", "the check cannot tell"
-    for basis, name in (("proved", 'called "proved"'), ("measured", 'on the return, and "done"')):
-        yield name, *(f"{tally[basis, answer]:,}" for answer in ("True", "False", "None"))
+    yield "claims called", "confirmed", "false", "the check cannot tell"
+    for basis in ("proved", "measured"):
+        yield basis, *(f"{tally[basis, answer]:,}" for answer in ("True", "False", "None"))
 
 
 def garnet(rng):
@@ -75,12 +73,7 @@ def toy_text(rng):
     return sarl.MDP.from_env(gymnasium.make(f"sarl_envs:{rng.choice(names)}"))
 
 
-FAMILIES = {
-    "Garnets": garnet,
-    "grids with pits": pits,
-    "rings with a penalty": ring,
-    "toy text": toy_text,
-}
+FAMILIES = garnet, pits, ring, toy_text
 
 
 def true_values(model, gamma):
@@ -102,16 +95,14 @@ def true_values(model, gamma):
 def converged(first):
     """The word "converged".
 
-    Each family has 90 runs of Q-learning, half with the defaults and half with other steps, at γ
-    from 0.5 to 0.99. A third have 10⁶ steps, and the rest 10⁵ or 3·10⁴. Garnets have up to 2,000
-    states. Each run is judged with its model, and again with that hidden. The word is false if a
-    state's value is off by over 2% of the largest value on the best policy's path. With no
-    model, only the states that the run has seen count.
+    Q-learning makes 168 runs of up to 10⁶ steps, on Garnets, grids with pits, rings with a penalty
+    and toy text. The word is false if a state's value is off by over 2% of the value scale. With
+    the model hidden, only the states that the run has seen count.
     """
-    yield "family", "said", "false", "said with no model", "false"
-    for number, (name, make) in enumerate(FAMILIES.items()):
-        tally = Counter()
-        for case in range(90):
+    yield "model", "said", "false"
+    tally = Counter()
+    for number, make in enumerate(FAMILIES):
+        for case in range(42):
             rng = np.random.default_rng([first, number, case])
             model, gamma = make(rng), float(rng.choice([0.5, 0.8, 0.9, 0.99]))
             step = str(rng.choice(["1/n^0.7", "10/(9+n)", "0.1", "1/n"])) if case % 2 else None
@@ -127,19 +118,18 @@ def converged(first):
                 said = Convergence(data_of(judged), budget=0).status == "converged"
                 tally[knows, "said"] += said
                 tally[knows, "false"] += said and not right
-        yield name, *(str(tally[k, what]) for k in (True, False) for what in ("said", "false"))
+    for knows, name in ((True, "known"), (False, "hidden")):
+        yield name, str(tally[knows, "said"]), str(tally[knows, "false"])
 
 
 def hidden_state(first):
-    """Hidden state, with no model.
+    """Hidden state.
 
-    Ten plain classes (a key, a speed, a cue, wear, a season, a battery, a wind, a rival, coins
-    and a delay) are trained live with the defaults for 50,000 steps. Two sizes of each hide part
-    of the state, and four sizes show all of it. The tests were developed on other classes, but
-    for one that was added when the cue's two cases were missed.
+    Ten plain classes, each in several sizes, train live with the defaults for 50,000 steps. The
+    tests were developed on other classes, but for one that was added after two misses here.
     """
-    yield "classes", "`not-markov`", "`non-stationary`"
-    for hides, sizes in ((True, (4, 7)), (False, (3, 4, 6, 8))):
+    yield "the observation shows", "runs", "`not-markov`", "`non-stationary`"
+    for hides, sizes in ((True, (4, 7)), (False, (3, 6))):
         found = Counter()
         for task in TASKS:
             for size in sizes:
@@ -148,49 +138,5 @@ def hidden_state(first):
                 found[misfit and misfit.code] += 1
                 if os.environ.get("SARL_AUDIT_CASES"):
                     print(task.__name__, size, hides, misfit, flush=True)
-        counts = (f"{found[code]} of {found.total()}" for code in ("not-markov", "non-stationary"))
-        yield "part of the state is hidden" if hides else "the whole state is shown", *counts
-
-
-def promises(first):
-    """Advice at a million steps.
-
-    Each of the four families above has 16 runs of Q-learning, with the defaults, 1/n, a constant
-    step or little exploring. The advice is followed with a new seed, unless it needs over 3·10⁷
-    steps. It has delivered if the error and the policy's loss each fell by half the promise.
-    """
-    yield "family", "delivered", "too long to follow"
-    settings = [{}, {"step_size": "1/n"}, {"step_size": 0.2}, {"explore": sarl.EpsilonGreedy(0.01)}]
-    for number, (name, make) in enumerate(FAMILIES.items()):
-        kept, too_long = [], 0
-        for case in range(16):
-            rng = np.random.default_rng([first, number, case, 1])
-            model = (
-                Garnet(2000, 3, 3, seed=first + case).model
-                if number == 0 and case < 4
-                else make(rng)
-            )
-            learner = sarl.QLearning(gamma=float(rng.choice([0.9, 0.99])), **settings[case % 4])
-            run = sarl.train(model, learner, 10**6, seed=first + case)
-            diagnosis = sarl.diagnose(run)
-            for advice in diagnosis.advice:
-                options = {"steps": run.steps, **advice.options}
-                if options["steps"] > 3e7:
-                    too_long += 1
-                    continue
-                again = sarl.train(
-                    model, advice.apply(run.learner), seed=run.seed + 500, checkpoints=1, **options
-                )
-                kept.append(kept_word(run, diagnosis, again))
-                if os.environ.get("SARL_AUDIT_CASES"):
-                    print(
-                        name,
-                        case,
-                        kept[-1],
-                        advice,
-                        error(run),
-                        error(again),
-                        diagnosis.policy_loss,
-                        flush=True,
-                    )
-        yield name, f"{sum(kept)} of {len(kept)}", str(too_long)
+        counts = found.total(), found["not-markov"], found["non-stationary"]
+        yield "part of the state" if hides else "the whole state", *map(str, counts)

@@ -1,6 +1,5 @@
 """How often `sarl.intervals` and the policy's value hold the truth, family by family."""
 
-import math
 from collections import defaultdict
 
 import gymnasium
@@ -16,6 +15,7 @@ from sarl_envs.garnet import Garnet
 from sarl_envs.grids import Grid
 
 HELD_OUT, SEEDS, AMPLE = 1000, 20, 100
+METHODS = "default", "counted", "random scaling", "policy's value"
 
 
 def grid(side: int, slip: float, **rewards) -> sarl.MDP:
@@ -105,69 +105,54 @@ def _judged_policy(run: sarl.Run) -> np.ndarray:
     return np.array([[value.value - truth], [value.high - value.low], [inside], [1]])
 
 
-def _summary(tasks: list[np.ndarray]) -> tuple[str, str, str]:
-    """Return the coverage, the width and the share given, for arrays of seeds × rows × cells."""
-    covered, ratios, shares = [], [], []
+def _summary(tasks: list[np.ndarray]) -> tuple[float, list[float], float]:
+    """Return the coverage, each task's width and the share given, from seeds × rows × cells."""
+    covered, widths, shares = [], [], []
     for task in tasks:
         error, width, inside, ample = task.transpose(1, 0, 2)
         given = ~np.isnan(width)
         covered += [row[kept].mean() for row, kept in zip(inside, given, strict=True) if kept.any()]
         shares.append(given[ample > 0].mean())
-        often = given.sum(axis=0) >= SEEDS / 2
-        if not often.any():
-            ratios.append("none")
-        else:
+        if (often := given.sum(axis=0) >= SEEDS / 2).any():
             needed = 2 * np.nanquantile(np.where(given, abs(error), np.nan)[:, often], 0.95, axis=0)
-            ratios.append(f"{np.nanmedian(width[:, often] / np.maximum(needed, 1e-12)):.1f}")
-    if not covered:
-        return "", "", "0%"
-    doubt = np.std(covered) / math.sqrt(len(covered))
-    widths = ", ".join(ratios)
-    return (
-        f"{np.mean(covered):.0%} ± {doubt:.0%} ({len(covered)})",
-        widths,
-        f"{np.mean(shares):.0%}",
-    )
+            widths.append(np.nanmedian(width[:, often] / np.maximum(needed, 1e-12)))
+    return np.mean(covered), widths, np.mean(shares)
+
+
+def _task(env, learner, steps, first) -> dict[str, np.ndarray]:
+    """Return, for each method, what each seed gave."""
+    rows = defaultdict(list)
+    for seed in range(first, first + SEEDS):
+        options = {"seed": seed, "checkpoints": 1, "count_transitions": True}
+        run = sarl.train(env, learner, steps, **options)
+        rows["default"].append(_judged(run, None))
+        rows["counted"].append(_judged(run, "counted"))
+        if not learner.predicts:
+            rows["policy's value"].append(_judged_policy(run))
+        plain = learner.replace(step_size="1/n^0.6", average="uniform")
+        run = sarl.train(env, plain, steps, **options)
+        rows["random scaling"].append(_judged(run, "random-scaling"))
+    return {method: np.array(judged) for method, judged in rows.items()}
 
 
 def coverage(first):
     """Intervals.
 
-    Nominal 95% intervals, on 20 seeds of each task. The learner is the default one, but for random
-    scaling, which has `step_size="1/n^0.6", average="uniform"`. The methods were developed on other
-    grids and near ties, RiverSwim and FrozenLake. The tasks, with their steps, are:
-
-    - slippery grids: 15² with a cost for each step (200,000), 20² with a prize (10⁶), and 30² with
-      each (10⁶);
-    - chains: 8 states (10⁶), 6 under ε-greedy (20,000), Forest (10⁵), and TD(0) on the
-      19-state walk (10⁵);
-    - near ties: 8 equal actions (10⁵), 3 within 0.02 (10⁶), and 2 within 0.05 (10⁴);
-    - Garnets: 30 states (10⁵) and 200 (10⁶);
-    - toy text: FrozenLake 8×8 (10⁶), slippery CliffWalking (200,000), rainy Taxi (10⁶) and
-      Blackjack (200,000).
-
-    Coverage is the mean over the runs that gave any interval, with its standard error. Width is
-    each task's median, over twice the 95th percentile of the cell's actual errors; it can be under
-    1, as an interval lies to one side of a biased estimate. "Given" is the share of the cells with
-    100 samples, or of the runs for the policy's value. In a task that never ends only one start is
-    seen, so the policy's interval leaves room for others, and can be far too wide.
+    These are 95% intervals, on 20 seeds of each of 17 tasks. The learner is the default, but for
+    random scaling, which has `step_size="1/n^0.6", average="uniform"`. A family's row is the share
+    that hold the truth. Width is a task's median, over the width that its actual errors need.
+    "Given" counts the cells with 100 samples, in the family that gets fewest.
     """
-    yield "family", "method", "coverage (runs)", "width", "given"
+    yield "tasks", *METHODS
+    widths, shares = defaultdict(list), defaultdict(list)
     for family, tasks in families(first >= HELD_OUT).items():
-        results = defaultdict(list)
-        for env, learner, steps in tasks:
-            rows = defaultdict(list)
-            for seed in range(first, first + SEEDS):
-                options = {"seed": seed, "checkpoints": 1, "count_transitions": True}
-                run = sarl.train(env, learner, steps, **options)
-                rows["default"].append(_judged(run, None))
-                rows["counted"].append(_judged(run, "counted"))
-                if not learner.predicts:
-                    rows["the policy's value"].append(_judged_policy(run))
-                plain = learner.replace(step_size="1/n^0.6", average="uniform")
-                run = sarl.train(env, plain, steps, **options)
-                rows["random scaling"].append(_judged(run, "random-scaling"))
-            for method, judged in rows.items():
-                results[method].append(np.array(judged))
-        for method, judged in results.items():
-            yield family, method, *_summary(judged)
+        results, row = [_task(*task, first) for task in tasks], []
+        for method in METHODS:
+            covered, width, share = _summary([task[method] for task in results if method in task])
+            row.append(f"{covered:.0%}")
+            widths[method] += width
+            shares[method].append(share)
+        yield family, *row
+    yield "median width", *(f"{np.median(widths[method]):.1f}" for method in METHODS)
+    yield "greatest width", *(f"{max(widths[method]):.1f}" for method in METHODS)
+    yield "given", *(f"{min(shares[method]):.0%}" for method in METHODS)
