@@ -133,7 +133,15 @@ def script():
     assert said.count("begun") == said.count("ended") == 1
 
 
-CHECKS = {check.__name__: check for check in (readme, advice, derive, grade, tune, study, script)}
+def module():
+    """The same, where that script is imported."""
+    write("mine.py", "import os; os.mkdir('only once')" + CORRIDOR + UPDATE + OWN_CODE)
+    assert "ended" in shell('python -c "import mine"')
+
+
+CHECKS = {
+    check.__name__: check for check in (readme, advice, derive, grade, tune, study, script, module)
+}
 
 
 def main(names):

@@ -34,6 +34,7 @@ from sarl.study.software import software, users_modules
 from sarl.support import checks
 from sarl.support.digest import module_digest
 from sarl.support.errors import InputError, Notice, quietly
+from sarl.support.user_files import send_running_modules_by_value
 
 T = TypeVar("T")
 
@@ -208,6 +209,7 @@ class Payloads:
 
     def __init__(self) -> None:
         self._made: dict[int, Payload] = {}
+        send_running_modules_by_value()
 
     @cached_property
     def software(self) -> dict[str, str]:

@@ -33,6 +33,8 @@ from typing import Generic, NamedTuple, NoReturn, Self, TypeVar, cast
 
 import psutil
 
+from sarl.support.user_files import send_running_modules_by_value
+
 T = TypeVar("T")
 
 Send = Callable[[object], None]
@@ -42,10 +44,14 @@ FORK = sys.platform == "linux" and os.environ.get("SARL_FORK") != "0"
 """Whether to fork. Windows cannot, and macOS may crash. ``SARL_FORK=0`` tries their way."""
 
 _POLL = 0.003  # seconds between the parent's looks at its children
-_WATCH = 0.1  # seconds between a child's looks at its parent
+_WATCH = 0.1  # seconds between looks at another process, which are slow on Windows and macOS
 _START = 120.0  # seconds for a fresh interpreter's imports, which do not count against the limit
 _GRACE = 1.0  # seconds for a child to report its own time-out
 _HEADER = 8  # bytes that give the length of a message
+# On Windows: out of reach of Ctrl-C, and with no window of its own, even if started from IDLE.
+_APART = sum(
+    getattr(subprocess, f"CREATE_{flag}", 0) for flag in ("NEW_PROCESS_GROUP", "NO_WINDOW")
+)
 _MAIN = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
     "from sarl.support.child import _serve_pickled; _serve_pickled(*sys.argv[2:])"
@@ -96,7 +102,7 @@ class Child(Generic[T]):
         self._process: psutil.Process | None = None
         self._unread = bytearray()
         self._ending: tuple[str, object] | None = None
-        self._most_memory = math.inf
+        self._most_memory, self._next_look = math.inf, 0.0
 
     def __enter__(self) -> Self:
         with ExitStack() as cleanup:
@@ -178,12 +184,13 @@ class Child(Generic[T]):
         _pickle_by_value((self._job, self._limits, self._scratch), folder / "job")
         path = json.dumps([os.path.abspath(entry) for entry in sys.path])
         self._process = psutil.Popen(
-            [sys.executable, "-c", _MAIN, path, str(folder), str(os.getpid())],
+            # With -P, no random.py of the user's is imported in place of Python's own.
+            [sys.executable, "-P", "-c", _MAIN, path, str(folder), str(os.getpid())],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            creationflags=_APART,
         )
 
     def _read(self) -> Iterator[tuple[str, object]]:
@@ -197,6 +204,9 @@ class Child(Generic[T]):
                 yield "raised", NotPicklable(str(error))
 
     def _failure(self) -> Exception | None:
+        if (now := time.monotonic()) < self._next_look:
+            return None
+        self._next_look = now + _WATCH
         try:
             if not self._process or self._process.status() == psutil.STATUS_ZOMBIE:
                 return Died()
@@ -209,7 +219,7 @@ class Child(Generic[T]):
         except psutil.Error as error:
             if self._process and getattr(error, "pid", None) == self._process.pid:
                 return Died()
-        return TimedOut() if time.monotonic() > self._deadline else None
+        return TimedOut() if now > self._deadline else None
 
     def _kill(self) -> None:
         if process := self._process:
@@ -262,6 +272,7 @@ def _pickle_by_value(value: object, path: Path) -> None:
                 return open, (os.devnull, "wb")
             return super().reducer_override(part)
 
+    send_running_modules_by_value()
     with path.open("wb") as stream:
         try:
             Pickler(stream).dump(value)

@@ -1,4 +1,4 @@
-"""Running a Python file that the user names on the command line, as in ``my_file.py:Name``."""
+"""The user's Python files: running ``my_file.py:Name``, sending them on, and seeing edits."""
 
 import ast
 import importlib.util
@@ -54,6 +54,22 @@ def load_module(path: Path) -> ModuleType:
     cloudpickle.register_pickle_by_value(module)
     _loaded[place] = source, module
     return module
+
+
+def send_running_modules_by_value() -> None:
+    """Have cloudpickle copy the code of the user's modules that are still being imported.
+
+    Another process would import one by name, so make the same call, and start a third process.
+    """
+    import cloudpickle
+
+    from sarl.support.digest import is_installed
+
+    for frame, _ in traceback.walk_stack(None):
+        name = frame.f_globals.get("__name__")
+        if frame.f_code.co_name == "<module>" and name in sys.modules and not is_installed(name):
+            with suppress(ValueError):  # it has put something else in its place
+                cloudpickle.register_pickle_by_value(sys.modules[name])
 
 
 def named(module: ModuleType, name: str) -> object:

@@ -97,6 +97,21 @@ def test_a_script_with_no_guard_runs_once_and_its_child_dies_with_it(tmp_path, f
     assert has_ended(int(printed))
 
 
+def test_a_module_that_starts_a_job_as_it_is_imported_runs_once(tmp_path, fork):
+    (tmp_path / "json.py").write_text("raise ImportError")  # no concern of the child's
+    (tmp_path / "homework.py").write_text(
+        "import os\n"
+        "from sarl.support import child\n"
+        f"child.FORK = {fork}\n"
+        "os.mkdir('only once')\n"
+        "def job(send): return 7\n"
+        "with child.Child(job) as running:\n"
+        "    print(running.result())\n"
+    )
+    command = [sys.executable, "-P", "-c", "import sys; sys.path.append('.'); import homework"]
+    assert int(subprocess.check_output(command, cwd=tmp_path)) == 7
+
+
 def test_an_error_comes_back_whatever_its_cause_holds():
     pytest.importorskip("tblib")
 
