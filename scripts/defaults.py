@@ -10,6 +10,7 @@ median of five seeds. A live class trains live, and is judged by the model that 
 
 import argparse
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,7 @@ def main():
     parser.add_argument("--show", action="store_true", help="run nothing")
     parser.add_argument("--halves", nargs="+", choices=HALVES, default=list(HALVES))
     options = parser.parse_args()
+    warnings.simplefilter("ignore", sarl.Notice)
     options.log.touch()
     log = [json.loads(line) for line in options.log.read_text().splitlines()]
     done = {row["task"] for row in log}
