@@ -3,9 +3,7 @@
 import os
 import random
 import shutil
-import site
 import sys
-import sysconfig
 import tempfile
 import time
 import traceback
@@ -23,6 +21,7 @@ from sarl.grading.question import Question
 from sarl.grading.result import Grade, raised, unchecked
 from sarl.grading.submission import is_litter, judge
 from sarl.support.child import Child, Died, Limits, NotPicklable, Send, TimedOut, run_all
+from sarl.support.digest import library_folders
 from sarl.support.errors import InputError
 
 MEMORY = 2000
@@ -79,11 +78,10 @@ def _grade_of(child: Child[Grade], limits: Limits) -> Grade:
 
 def _libraries() -> list[str]:
     """Return the part of the import path that holds Python, the installed packages and sarl."""
-    roots = [sysconfig.get_path("stdlib"), os.path.join(sys.base_exec_prefix, "DLLs")]
-    roots += [*site.getsitepackages(), site.getusersitepackages()]
+    roots = library_folders()
     ours = [Path(spec.origin or "").parents[1] for spec in map(find_spec, _OURS) if spec]
     paths = [Path(entry).absolute() for entry in sys.path]
-    return [str(p) for p in paths if p in ours or any(map(p.is_relative_to, roots))]
+    return [str(p) for p in paths if p in ours or any(map(p.resolve().is_relative_to, roots))]
 
 
 def _in_child(

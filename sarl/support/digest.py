@@ -99,8 +99,16 @@ def _is_third_party(value: object) -> bool:
 @functools.cache
 def is_in_site_packages(file: str) -> bool:
     """Return whether the file came with Python, or with an installed package."""
-    places = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return any(Path(file).resolve().is_relative_to(Path(place).resolve()) for place in places)
+    return any(Path(file).resolve().is_relative_to(folder) for folder in library_folders())
+
+
+def library_folders() -> list[Path]:
+    """Return the folders of Python's own modules, and of installed packages."""
+    own = sysconfig.get_path("stdlib"), Path(sys.base_exec_prefix, "DLLs")
+    # Windows also lists the installation's top folder, where IDLE offers to save a user's files.
+    prefixes = sys.prefix, sys.base_prefix
+    installed = [folder for folder in site.getsitepackages() if folder not in prefixes]
+    return [Path(folder).resolve() for folder in (*own, *installed, site.getusersitepackages())]
 
 
 def functions_of(module: ModuleType) -> Iterator[FunctionType]:

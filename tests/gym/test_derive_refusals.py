@@ -244,13 +244,13 @@ class Stuck(written.Corridor):
 def test_an_endless_loop_and_a_crash_leave_no_process():
     before = psutil.Process().children()
     assert "endless loop" in refusal(Stuck, seconds=0.5)
-    assert "died" in refusal(envs.Limited(lambda _: os.kill(os.getpid(), signal.SIGKILL)))
+    assert "died" in refusal(envs.Limited(lambda _: psutil.Process().kill()))
     assert psutil.Process().children() == before
 
 
 def test_ctrl_c_leaves_no_process():
-    before, main = psutil.Process().children(), threading.get_ident()
-    threading.Timer(0.3, signal.pthread_kill, (main, signal.SIGINT)).start()
+    before = psutil.Process().children()
+    threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
         derive(Stuck)
     assert psutil.Process().children() == before

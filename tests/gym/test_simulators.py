@@ -316,7 +316,7 @@ def test_compiled_draws_are_numpys_in_a_state_of_mixed_parts():
 
 
 def late_fault(state, action, rng):
-    """It goes wrong only long after the trial."""
+    """It goes wrong only long after the random play that checks it."""
     if state < 500:
         return state + 1, 0.0, False
     return (math.nan, 600.0, state)[action], math.inf if action == 2 else 0.0, False

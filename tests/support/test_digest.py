@@ -2,11 +2,12 @@
 
 import importlib
 import runpy
+import site
 import sys
 
 import pytest
 
-from sarl.support.digest import fingerprint
+from sarl.support.digest import fingerprint, is_in_site_packages
 
 
 def defined(tmp_path, source):
@@ -54,3 +55,10 @@ def test_a_fingerprint_follows_a_users_other_modules(source, tmp_path, monkeypat
         found.append(fingerprint(defined(tmp_path, source)))
         del sys.modules["rates"]
     assert found[0] == found[1] != found[2]
+
+
+def test_a_file_beside_python_is_the_users_though_windows_lists_that_folder(monkeypatch):
+    listed = [sys.prefix, *site.getsitepackages()]
+    monkeypatch.setattr(site, "getsitepackages", lambda: listed)
+    assert not is_in_site_packages(f"{sys.prefix}/homework.py")
+    assert is_in_site_packages(f"{listed[-1]}/library.py")

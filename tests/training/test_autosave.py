@@ -94,10 +94,11 @@ def test_the_command_line_says_where_the_steps_are(tmp_path):
     said = process.communicate()[1]
     assert (process.returncode, "Traceback" in said) == (1, False)
     assert "the cable came out" in said
-    assert "5,000 steps so far are saved in out/run.sarl" in said
+    assert f"5,000 steps so far are saved in out{os.sep}run.sarl" in said
     assert sarl.load(tmp_path / "out").steps == 5000
 
 
+@pytest.mark.skipif(os.name == "nt", reason="there is no SIGTERM to send")
 def test_a_second_command_is_refused_and_sigterm_saves_the_first(tmp_path):
     words = ["train", LAKE, "--steps", 1e12, "--out", tmp_path, "--save-every", 0.2, "--force"]
     with command(*words, "--json") as first:

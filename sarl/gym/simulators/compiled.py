@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sarl.core.stream import Bits, bits_of
-from sarl.gym.simulators.functions import Sample, SimulatorFunctions, trial
+from sarl.gym.simulators.functions import Sample, SimulatorFunctions, random_play
 from sarl.mdp.spaces import Numbering
 from sarl.support import jit
 from sarl.support.digest import Reach
@@ -364,9 +364,9 @@ def _built(
     kernels: SimulatorFunctions, seen: spaces.Space, actions: spaces.Space
 ) -> CompiledFunctions | str:
     try:
-        samples = trial(kernels, seen, actions)
+        samples = random_play(kernels, seen, actions)
     except Exception as error:  # if it is the user's own fault, Python will show where
-        return f"a trial of it raised {type(error).__name__}: {error}"
+        return f"playing it at random raised {type(error).__name__}: {error}"
     try:
         compiled = CompiledFunctions(kernels, samples)
     except _CannotPack as error:
@@ -380,7 +380,7 @@ def _built(
 
 
 def _repeats(compiled: CompiledFunctions, samples: list[Sample]) -> bool:
-    """Return whether each sample of the trial comes out the same, but for rounding."""
+    """Return whether each sample comes out the same, but for rounding."""
     generator, expected = np.random.default_rng(0), np.zeros(compiled.state.size)
     world, before = compiled.record(generator), None
     wanted, found = [], []

@@ -14,8 +14,8 @@ from gymnasium import spaces
 from sarl.mdp.spaces import numbering
 from sarl.support.errors import InputError
 
-_TRIAL_STEPS = 300
-_TRIAL_EPISODE = 100
+_PLAYED_STEPS = 300
+_LONGEST_EPISODE = 100
 
 
 class Sample(NamedTuple):
@@ -80,14 +80,16 @@ class SpaceCheck:
         )
 
 
-def trial(functions: SimulatorFunctions, seen: spaces.Space, actions: spaces.Space) -> list[Sample]:
+def random_play(
+    functions: SimulatorFunctions, seen: spaces.Space, actions: spaces.Space
+) -> list[Sample]:
     """Return some random play, drawn from ``default_rng(0)``, which shows the types of things."""
     rng, actions = np.random.default_rng(0), copy.deepcopy(actions)
     actions.seed(0)
     as_seen, as_action = SpaceCheck(seen, "observation"), SpaceCheck(actions, "action")
     samples: list[Sample] = []
-    for count in range(_TRIAL_STEPS):
-        if count % _TRIAL_EPISODE == 0 or samples[-1].terminated:
+    for count in range(_PLAYED_STEPS):
+        if count % _LONGEST_EPISODE == 0 or samples[-1].terminated:
             sample = functions.play(rng)
         else:  # step may change what it is given
             action = as_action(actions.sample())
