@@ -24,6 +24,7 @@ from sarl.gym.binning import Binned
 from sarl.gym.sources import make, model_of, with_labels
 from sarl.learners.explorers.epsilon_greedy import EpsilonGreedy
 from sarl.learners.features import Fourier, Tiles
+from sarl.learners.q_learning import QLearning
 from sarl.mdp.matching import Role
 from sarl.mdp.model import MDP
 from sarl.mdp.transitions import Transitions
@@ -163,8 +164,10 @@ def learner_of(
     cls: type[Learner]
     if name is None and (flags.get("features") or "features" in given or needs_features(source)):
         cls, preset = type(DEFAULT_ON_FEATURES), DEFAULT_ON_FEATURES.arguments()
+    elif name is None:  # which spares importing every learner
+        cls, preset = QLearning, {}
     else:
-        cls, preset = part_of(name or "q-learning", Learner, catalogue.learners())
+        cls, preset = part_of(name, Learner, catalogue.learners())
     for option, value in {**flags, "explore": explore}.items():
         if value is not None:
             if option in given:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import sarl
+from sarl.support.jit import internals
 
 TRAIN = """
 import sarl
@@ -40,3 +41,12 @@ main(["train", "FrozenLake-v1"])
 """)
     assert "error: Numba" in said
     assert "NUMBA_DISABLE_JIT=1" in said
+
+
+def test_code_from_the_cache_runs_without_the_compiler():
+    trains = """
+import sarl, sys
+print(sarl.train("FrozenLake-v1", steps=300).Q.sum(), "numba.np.arraymath" in sys.modules)
+"""
+    expected = sarl.train("FrozenLake-v1", steps=300).Q.sum()
+    assert python(trains)[0] == f"{expected} {not internals._TRIED}"

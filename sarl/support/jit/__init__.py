@@ -257,6 +257,7 @@ def _attempt(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]] | 
                     tuple(map(linker.type_of, arguments)),
                     options,
                     reach.digest + linker.variant if reach.understood and not jitted else None,
+                    ours=not has_users_code,
                 )
                 for (function, arguments), reach in zip(calls, reaches, strict=True)
             ]

@@ -35,9 +35,16 @@ _GROUND_DIGEST = hashlib.sha256(repr(_GROUND).encode()).hexdigest()
 
 
 def machine_code(
-    function: FunctionType, signature: tuple[Any, ...], options: dict[str, Any], digest: str | None
+    function: FunctionType,
+    signature: tuple[Any, ...],
+    options: dict[str, Any],
+    digest: str | None,
+    ours: bool,
 ) -> Callable[..., Any]:
-    """Compile a copy of an entry, or load it. With no ``digest`` it is not kept."""
+    """Compile a copy of an entry, or load it. With no ``digest`` it is not kept.
+
+    It is ``ours`` if it reaches no code of the user's.
+    """
     rules = [getattr(rule, "__qualname__", "") for rule in closed_over(function).values()]
     # An edit to the user's code leaves the variant as it is, so that its old files are cleared.
     described = re.sub(r"_[0-9a-f]{16}", "", repr([signature, rules, internals.processor()]))
@@ -47,6 +54,8 @@ def machine_code(
         # No writable folder, a full disk or a damaged file costs a compilation and no more.
         try:
             dispatcher = numba.njit(cache=True, **options)(function)
+            if ours:
+                internals.load_without_compiler(dispatcher)
             return _load_or_compile(dispatcher, signature, variant, version)
         except numba.TypingError:
             raise

@@ -19,6 +19,8 @@ from numba import extending, types
 from sarl.support.errors import InputError
 
 _OLDEST, _TOO_NEW = (0, 61), (0, 69)
+_TRIED = _OLDEST <= numba.version_info.short < _TOO_NEW
+"""Where a mistake would crash, a private part is used only with the versions it was tried on."""
 _TESTED = "numba>={}.{},<{}.{}".format(*_OLDEST, *_TOO_NEW)
 
 
@@ -62,7 +64,7 @@ def options(
     private |= {} if entry else {"forceinline": inline}
     known = _find("numba.core.cpu", "CPUTargetOptions")
     chosen = {"error_model": "numpy"} | {n: on for n, on in private.items() if hasattr(known, n)}
-    pipeline = None if entry else (ours and inline and LinkOnly) or FailOnce
+    pipeline = None if entry else (ours and LinkOnly) or FailOnce
     return chosen | ({"pipeline_class": pipeline} if pipeline else {})
 
 
@@ -92,7 +94,7 @@ with suppress(ImportError, AttributeError):
 
 
 LinkOnly: Any = None
-"""A compiler for kernels that will be inlined. It leaves optimising and machine code to the caller.
+"""A compiler for our own kernels. It leaves optimising and machine code to the caller.
 
 Numba would do both again at each level of calls, which is a third of the time of compiling. Such
 a kernel has no Python environment, so it cannot print; those of a user get the usual compiler.
@@ -121,8 +123,7 @@ with suppress(ImportError, AttributeError, NameError):
         def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
             super().__init__(typing, target, _Unfinished(target.codegen(), "kernel"), *rest)
 
-    # A mistake here would crash, so it is used only with the versions that it was tried on.
-    LinkOnly = _LinkOnly if _OLDEST <= numba.version_info.short < _TOO_NEW else None
+    LinkOnly = _LinkOnly if _TRIED else None
 
 
 def machine_code(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
@@ -132,6 +133,29 @@ def machine_code(dispatcher: Any, signature: tuple[Any, ...]) -> Callable[..., A
     finally:
         _failures.clear()
     return code if callable(code) else dispatcher
+
+
+_OF_CACHE = "_load_overload", "_guard_against_spurious_io_errors"
+
+
+def load_without_compiler(dispatcher: Any) -> None:
+    """Let the dispatcher load its code from disk without first setting up the whole compiler.
+
+    That takes a quarter of a second, and imports SciPy's linear algebra. Our own machine code needs
+    none of it but the runtime. A user's may need symbols that it defines, such as those of hashing.
+    """
+    runtime = _find("numba.core.runtime", "rtsys")
+    kept = getattr(dispatcher, "_cache", None)
+    load, guard = (getattr(kept, name, None) for name in _OF_CACHE)
+    if not (_TRIED and runtime and kept and load and guard):
+        return
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        runtime.initialize(context)
+        with guard():
+            return load(signature, context)
+
+    kept.load_overload = load_overload
 
 
 def cache_folder(dispatcher: Any) -> Path:
@@ -150,11 +174,27 @@ def processor() -> str:
     return f"{chosen} {platform.node()}"
 
 
+@functools.cache
+def _record_model() -> Any:
+    class Whole(extending.models.TupleModel):
+        """Passed as one value. Taking it apart at each call is a tenth of the time of compiling."""
+
+        def get_argument_type(self) -> Any:
+            return self.get_value_type()
+
+        def as_argument(self, builder: Any, value: Any) -> Any:
+            return value
+
+        from_argument = as_argument
+
+    return Whole
+
+
 def record_kind(name: str) -> Any:
     """Return a new kind of named tuple, so that methods given to it reach no other."""
     with _needed():
         kind = type(name, (types.NamedTuple,), {})
-        extending.register_model(kind)(extending.models.TupleModel)
+        extending.register_model(kind)(_record_model())
     return kind
 
 
