@@ -1,31 +1,88 @@
 """How long the command line takes, from a shell's point of view.
 
-Each command runs as a new process, in turns with ``python -c "import gymnasium, numba, pandas"``.
-The figure is the ratio of the median times of nine runs, after one that fills the compile cache.
+Each command runs as a new process, in turns with what it is put beside, and with Python's bytecode
+cached. A figure is the least processor time of several runs. The rows of an empty compile cache
+need an earlier release: give its folder or its git revision, as in
+``python -m benchmarks.startup 263609b`` from scripts/, or in SARL_EARLIER.
 """
 
+import io
+import os
 import subprocess
 import sys
+import tempfile
+import zipfile
 from collections.abc import Callable
+from pathlib import Path
 
-from benchmarks.table import Row, seconds
+from benchmarks.table import Row
 
+ROOT = Path(__file__).resolve().parents[2]
 _IMPORTS = "import gymnasium, numba, pandas"
-_COMMANDS = "train FrozenLake-v1 --steps 1000000 --json", "--help"
+_TRAIN = "train FrozenLake-v1"
+_COMMANDS = _TRAIN, f"{_TRAIN} --json", "--help"
 
 
-def _python(*arguments: str) -> Callable[[], object]:
-    return lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+def _processor_time(arguments: list[str], source: Path, cache: Path, folder: Path) -> float:
+    variables = dict(os.environ, NUMBA_CACHE_DIR=str(cache))
+    variables["PYTHONPATH"] = os.pathsep.join([str(source), str(source / "envs")])
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)
+    before = os.times()
+    command = [sys.executable, *arguments]
+    subprocess.run(command, check=True, capture_output=True, cwd=folder, env=variables)
+    after = os.times()
+    spent = after.children_user + after.children_system
+    # Windows does not count a child's time.
+    return spent - before.children_user - before.children_system or after.elapsed - before.elapsed
 
 
-def rows() -> list[Row]:
-    commands = [_python("-m", "sarl", *command.split()) for command in _COMMANDS]
-    imports, *times = seconds(_python("-c", _IMPORTS), *commands, repeats=9)
-    return [
-        Row(
-            f"`sarl {command}`",
-            f'`python -c "{_IMPORTS}"`',
-            f"{time / imports:.2f}× its time ({time:.2f} s)",
-        )
-        for command, time in zip(_COMMANDS, times, strict=True)
-    ]
+def _least(jobs: list[Callable[[], float]], repeats: int) -> list[float]:
+    turns = [[job() for job in jobs] for _ in range(repeats)]
+    return [min(times) for times in zip(*turns, strict=True)]
+
+
+def _source_of(release: str, folder: Path) -> Path:
+    if Path(release, "sarl").is_dir():
+        return Path(release).resolve()
+    command = ["git", "archive", "--format=zip", release, "--", "sarl", "envs"]
+    archive = subprocess.run(command, check=True, stdout=subprocess.PIPE, cwd=ROOT).stdout
+    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+    return folder
+
+
+def _row(what: str, beside: str, time: float, other: float) -> Row:
+    return Row(what, beside, f"{time / other:.2f}× its time ({time:.2f} s against {other:.2f} s)")
+
+
+def rows(earlier: str | None = None, repeats: int = 7, cold_repeats: int = 3) -> list[Row]:
+    earlier = earlier or os.environ.get("SARL_EARLIER")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+
+        def job(arguments: list[str], source: Path = ROOT, cold: bool = False):
+            def cache() -> Path:
+                return Path(tempfile.mkdtemp(dir=folder)) if cold else folder / "cache"
+
+            return lambda: _processor_time(arguments, source, cache(), folder)
+
+        def sarl(command: str, source: Path = ROOT, cold: bool = False):
+            return job(["-m", "sarl", *command.split()], source, cold)
+
+        sarl(_TRAIN)()  # fills the caches
+        imports, *times = _least([job(["-c", _IMPORTS]), *map(sarl, _COMMANDS)], repeats)
+        found = [
+            _row(f"`sarl {command}`", f'`python -c "{_IMPORTS}"`', time, imports)
+            for command, time in zip(_COMMANDS, times, strict=True)
+        ]
+        if earlier:
+            source = _source_of(earlier, folder / "earlier")
+            job(["-m", "compileall", "-q", str(source / "sarl"), str(source / "envs")])()
+            cold = _least([sarl(_TRAIN, each, cold=True) for each in (ROOT, source)], cold_repeats)
+            what = f"`sarl {_TRAIN}`, with an empty compile cache"
+            found.append(_row(what, "the same in the earlier release", *cold))
+    return found
+
+
+if __name__ == "__main__":
+    for row in rows(*sys.argv[1:2]):
+        print(" | ".join(row))
