@@ -9,7 +9,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Generator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
@@ -41,13 +41,13 @@ def grades_of(
 ) -> Generator[tuple[int, Grade], None, None]:
     """Yield each answer's place and its grade, as soon as it has one."""
     paths = {work for work, _ in answers if isinstance(work, Path)}
+    imports = ["scipy.sparse.csgraph"]  # for the states that a task reaches
     if any(path.suffix.lower() == ".ipynb" or any(path.glob("*.ipynb")) for path in paths):
-        with suppress(ImportError):  # once here, and not in every child
-            import IPython.core.inputtransformer2  # noqa: F401
+        imports.append("IPython.core.inputtransformer2")
     limits, libraries = Limits(seconds, memory, _LARGEST_FILE), _libraries()
     jobs = (partial(_in_child, *answer, seconds, libraries) for answer in answers)
     try:
-        with closing(run_all(jobs, limits, workers, scratch=True)) as children:
+        with closing(run_all(jobs, limits, workers, scratch=True, imports=imports)) as children:
             for place, child in children:
                 yield place, _grade_of(child, limits)
     except NotPicklable as error:

@@ -9,6 +9,7 @@ job by cloudpickle, and so neither runs the user's script again nor needs a ``__
 
 import faulthandler
 import gc
+import importlib
 import io
 import json
 import marshal
@@ -24,7 +25,7 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from itertools import islice
 from pathlib import Path
@@ -93,12 +94,20 @@ class Child(Generic[T]):
         job: It is called with a function that sends a message to the parent.
         limits: What it may use.
         scratch: Run it in an empty folder, which is removed afterwards.
+        imports: Modules that it may need. Those that are installed are imported before its time
+            starts, as that takes seconds on some laptops.
     """
 
     def __init__(
-        self, job: Callable[[Send], T], limits: Limits | None = None, *, scratch: bool = False
+        self,
+        job: Callable[[Send], T],
+        limits: Limits | None = None,
+        *,
+        scratch: bool = False,
+        imports: Sequence[str] = (),
     ) -> None:
-        self._job, self._limits, self._scratch = job, limits or Limits(), scratch
+        self._job, self._limits = job, limits or Limits()
+        self._scratch, self._imports = scratch, imports
         self._process: psutil.Process | None = None
         self._unread = bytearray()
         self._ending: tuple[str, object] | None = None
@@ -162,6 +171,7 @@ class Child(Generic[T]):
         return cast(T, content)
 
     def _fork(self, folder: Path) -> None:
+        _import(self._imports)  # once here, and not in every child
         parent = os.getpid()
         # Ctrl-C must wait until the parent knows whom to end, and the child has left the group.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -181,7 +191,7 @@ class Child(Generic[T]):
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
     def _spawn(self, folder: Path) -> None:
-        _pickle_by_value((self._job, self._limits, self._scratch), folder / "job")
+        _pickle_by_value((self._job, self._limits, self._scratch, self._imports), folder / "job")
         path = json.dumps([os.path.abspath(entry) for entry in sys.path])
         self._process = psutil.Popen(
             # With -P, no random.py of the user's is imported in place of Python's own.
@@ -230,7 +240,12 @@ class Child(Generic[T]):
 
 
 def run_all(
-    jobs: Iterable[Callable[[Send], T]], limits: Limits, workers: int = 1, *, scratch: bool = False
+    jobs: Iterable[Callable[[Send], T]],
+    limits: Limits,
+    workers: int = 1,
+    *,
+    scratch: bool = False,
+    imports: Sequence[str] = (),
 ) -> Generator[tuple[int, Child[T]], None, None]:
     """Run so many jobs at a time, and yield each one's place and its child as soon as it is done.
 
@@ -240,7 +255,7 @@ def run_all(
     try:
         while True:
             for place, job in islice(waiting, workers - len(running)):
-                running[place] = Child(job, limits, scratch=scratch).__enter__()
+                running[place] = Child(job, limits, scratch=scratch, imports=imports).__enter__()
             if not running:
                 return
             time.sleep(_POLL)
@@ -252,6 +267,12 @@ def run_all(
     finally:
         for child in running.values():
             child.__exit__()
+
+
+def _import(names: Sequence[str]) -> None:
+    for name in names:
+        with suppress(ImportError):
+            importlib.import_module(name)
 
 
 def _pickle_by_value(value: object, path: Path) -> None:
@@ -298,7 +319,8 @@ def _kill_family(process: psutil.Process) -> None:
 
 def _serve_pickled(folder: str, parent: str) -> NoReturn:
     try:
-        job, limits, scratch = pickle.loads(Path(folder, "job").read_bytes())
+        job, limits, scratch, imports = pickle.loads(Path(folder, "job").read_bytes())
+        _import(imports)
     except Exception as error:
         _outbox(Path(folder))("raised", NotPicklable(f"{type(error).__name__}: {error}"))
         os._exit(1)

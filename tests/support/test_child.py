@@ -112,6 +112,10 @@ def test_a_module_that_starts_a_job_as_it_is_imported_runs_once(tmp_path, fork):
     assert int(subprocess.check_output(command, cwd=tmp_path)) == 7
 
 
+def test_the_imports_that_a_job_names_are_done_before_it_starts():
+    assert result(lambda _: "colorsys" in sys.modules, imports=["no_such_module", "colorsys"])
+
+
 def test_an_error_comes_back_whatever_its_cause_holds():
     pytest.importorskip("tblib")
 
