@@ -42,9 +42,6 @@ class Baird(ModelEnv):
         )
         super().__init__(model, render_mode)
 
-    def describe(self, state: int) -> str:
-        return f"state {state}"
-
 
 class Boyan(ModelEnv):
     """A chain from state 12 down to 0, by one or two at a time for −3, with one action and γ = 1.
@@ -72,9 +69,6 @@ class Boyan(ModelEnv):
             name="Boyan's chain",
         )
         super().__init__(model, render_mode)
-
-    def describe(self, state: int) -> str:
-        return f"state {state}"
 
 
 class JumpingWalk(ModelEnv):

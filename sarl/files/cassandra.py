@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.files.lines import floats_of
+from sarl.files.lines import discount_of, floats_of
 from sarl.files.text import FilePath, error_at, quoted
 from sarl.mdp.model import MDP
+from sarl.mdp.validate import TYPED
 from sarl.support.errors import InputError, notify
 
 MAX_SPREAD = 5_000_000
@@ -36,10 +37,14 @@ _ANY = -1
 
 
 class _Statement(NamedTuple):
+    path: FilePath
     line: int
     keyword: str
     fields: list[str]
     words: list[str]
+
+    def error(self, message: str) -> InputError:
+        return error_at(self.path, self.line, message)
 
 
 def is_cassandra_model(text: str) -> bool:
@@ -75,7 +80,8 @@ def _statements(path: FilePath, text: str) -> Iterator[_Statement]:
             fact = f"{quoted((before.split() or [''])[-1] + ':')} begins no known statement"
             raise error_at(path, line + before.count("\n"), f"{fact}; use T:, O:, R: or a setting")
         keyword = head[2] or " ".join(head[1].lower().split())
-        yield _Statement(line, keyword, (head[3] or "").replace(":", " ").split(), body.split())
+        fields = (head[3] or "").replace(":", " ").split()
+        yield _Statement(path, line, keyword, fields, body.split())
         head = later
 
 
@@ -93,7 +99,7 @@ class _CassandraReader:
             return
         key = statement.keyword.split()[0]
         if self._settings.setdefault(key, statement) is not statement:
-            raise self._error(statement, f"{key} is given a second time; keep one")
+            raise statement.error(f"{key} is given a second time; keep one")
         if key in ("states", "actions", "observations"):
             self._declare(statement)
 
@@ -111,12 +117,8 @@ class _CassandraReader:
             s, a = divmod(int(given.argmin()), A)
             pair = f"state {states[s] if states else s}, action {actions[a] if actions else a}"
             raise InputError(f"{self._path}: {pair} has no transitions; add a line T: for them")
-        reward, start, gamma, cost = (
-            self._rewards(places),
-            self._start(),
-            self._gamma(),
-            self._cost(),
-        )
+        reward, start = self._rewards(places), self._start()
+        gamma, cost = self._gamma(), self._cost()
         try:
             mdp = MDP.from_outcomes(
                 *(state, action, after, probability, 0.0 - reward if cost else reward),
@@ -137,58 +139,42 @@ class _CassandraReader:
         return mdp
 
     def _declare(self, statement: _Statement) -> None:
+        axis = statement.keyword
         if self._tables:
-            raise self._error(
-                statement, f"{statement.keyword} comes after the entries; move it to the top"
-            )
+            raise statement.error(f"{axis} comes after the entries; move it to the top")
         words = [word for word in (word.strip(",") for word in statement.words) if word]
         if len(words) == 1 and re.fullmatch(r"[0-9]{1,18}", words[0]):
             size = int(words[0])
         else:
-            self._names[statement.keyword] = {word: i for i, word in enumerate(words)}
-            if (size := len(self._names[statement.keyword])) < len(words):
-                raise self._error(
-                    statement, f"two {statement.keyword} have one name; give each its own"
-                )
+            self._names[axis] = {word: i for i, word in enumerate(words)}
+            if (size := len(self._names[axis])) < len(words):
+                raise statement.error(f"two {axis} have one name; give each its own")
         if not size:
-            raise self._error(
-                statement, f"there are no {statement.keyword}; give their number or their names"
-            )
-        self._sizes[statement.keyword] = size
+            raise statement.error(f"there are no {axis}; give their number or their names")
+        self._sizes[axis] = size
         S, A, seen = (self._sizes.get(k, 1) for k in ("states", "actions", "observations"))
         if max(S * A, seen) > self._budget or A * S * S * seen >= 2**62:
-            raise self._error(
-                statement, f"{size:,} {statement.keyword} are too many for this file; use fewer"
-            )
+            raise statement.error(f"{size:,} {axis} are too many for this file; use fewer")
 
     def _enter(self, statement: _Statement) -> None:
+        letter, fields = statement.keyword, statement.fields
         if not {"states", "actions"} <= self._sizes.keys():
-            raise self._error(
-                statement, f"{statement.keyword}: comes before states: or actions:; move it down"
-            )
-        axes = _AXES[statement.keyword]
-        if statement.keyword not in self._tables:
-            self._tables[statement.keyword] = _WildcardTable(
-                tuple(self._sizes[axis] for axis in axes)
-            )
-        table = self._tables[statement.keyword]
-        if len(statement.fields) > len(axes):
-            raise self._error(
-                statement, f"there are {len(statement.fields)} fields; give at most {len(axes)}"
-            )
-        head = [self._index(statement, *pair) for pair in zip(axes, statement.fields, strict=False)]
+            raise statement.error(f"{letter}: comes before states: or actions:; move it down")
+        axes = _AXES[letter]
+        if letter not in self._tables:
+            self._tables[letter] = _WildcardTable(tuple(self._sizes[axis] for axis in axes))
+        table = self._tables[letter]
+        if len(fields) > len(axes):
+            raise statement.error(f"there are {len(fields)} fields; give at most {len(axes)}")
+        head = [self._index(statement, *pair) for pair in zip(axes, fields, strict=False)]
         rest = table.shape[len(head) :]
-        word = (
-            statement.words[0].lower()
-            if len(statement.words) == 1 and statement.keyword != "R"
-            else ""
-        )
+        word = statement.words[0].lower() if len(statement.words) == 1 and letter != "R" else ""
         if word == "uniform" and rest:
             table.put(head + [_ANY] * len(rest), 1 / rest[-1])
         elif word == "identity" and len(rest) == 2 and rest[0] == rest[1]:
             self._charge(statement, rest[0])
             table.put_block(head, [np.arange(rest[0])] * 2, 1.0)
-        elif word == "reset" and statement.keyword == "T" and len(rest) == 1:
+        elif word == "reset" and letter == "T" and len(rest) == 1:
             self._charge(statement, rest[0])
             start = self._start()
             table.put_block(head, np.nonzero(start), start[start != 0])
@@ -206,13 +192,17 @@ class _CassandraReader:
         if word.isdecimal() and len(word) < 19 and int(word) < self._sizes[axis]:
             return int(word)
         fix = f"give a declared name, *, or a number from 0 to {self._sizes[axis] - 1}"
-        raise self._error(statement, f"{quoted(word)} is none of the {axis}; {fix}")
+        raise statement.error(f"{quoted(word)} is none of the {axis}; {fix}")
 
-    def _numbers(self, statement: _Statement, count: int) -> np.ndarray:
+    def _words(self, statement: _Statement, count: int) -> list[str]:
         words = [word for word in (word.strip(",;") for word in statement.words) if word]
         if len(words) != count:
             fact = f"{statement.keyword}: is followed by {len(words):,} value(s)"
-            raise self._error(statement, f"{fact}; give {count:,}")
+            raise statement.error(f"{fact}; give {count:,}")
+        return words
+
+    def _numbers(self, statement: _Statement, count: int) -> np.ndarray:
+        words = self._words(statement, count)
         mark = self._mark or ("," if any("," in word for word in words) else ".")
         return floats_of(self._path, statement.line, words, mark)
 
@@ -230,7 +220,7 @@ class _CassandraReader:
             points[:, 3] = observation
             chance = self._tables["O"].at(points[:, [0, 2, 3]])
             total, mean = total + np.abs(chance), mean + chance * R.at(points)
-        if (wrong := np.abs(total - 1) > 0.0101).any():
+        if (wrong := np.abs(total - 1) > TYPED).any():
             a, _, s = places[wrong.argmax()]
             raise InputError(
                 f"{self._path}: the rewards depend on the observations, whose probabilities for "
@@ -246,34 +236,29 @@ class _CassandraReader:
         if statement.keyword == "start" and not named and (len(statement.words) != 1 or S == 1):
             return np.ones(1) if statement.words == ["0"] else self._numbers(statement, S)
         listed = [self._index(statement, "states", word) for word in statement.words]
-        chosen = (np.isin(np.arange(S), listed) | (_ANY in listed)) ^ (
-            "exclude" in statement.keyword
-        )
+        chosen = np.isin(np.arange(S), listed) | (_ANY in listed)
+        chosen ^= "exclude" in statement.keyword
         if not chosen.any():
-            raise self._error(statement, "no state is left to start in; allow at least one")
+            raise statement.error("no state is left to start in; allow at least one")
         return chosen / chosen.sum()
 
     def _gamma(self) -> float | None:
-        statement = self._settings.get("discount")
-        if statement is not None and not 0 <= (gamma := float(self._numbers(statement, 1)[0])) <= 1:
-            raise self._error(statement, f"the discount is {gamma:g}; give one from 0 to 1")
-        return None if statement is None else gamma
+        if (statement := self._settings.get("discount")) is None:
+            return None
+        return discount_of(self._path, statement.line, self._words(statement, 1)[0])
 
     def _cost(self) -> bool:
         statement = self._settings.get("values")
         word = " ".join(statement.words).lower().removesuffix("s") if statement else "reward"
         if statement and word not in ("reward", "cost"):
-            raise self._error(statement, f"values is {quoted(word)}; give reward or cost")
+            raise statement.error(f"values is {quoted(word)}; give reward or cost")
         return word == "cost"
 
     def _charge(self, statement: _Statement, entries: int) -> None:
         self._budget -= entries
         if self._budget < 0:
             fact = f"the wildcards and keywords stand for over {MAX_SPREAD:,} entries"
-            raise self._error(statement, f"{fact}; use a smaller model")
-
-    def _error(self, statement: _Statement, message: str) -> InputError:
-        return error_at(self._path, statement.line, message)
+            raise statement.error(f"{fact}; use a smaller model")
 
 
 class _WildcardTable:

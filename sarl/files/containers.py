@@ -61,6 +61,17 @@ def content_of(
         return pd.read_parquet(io.BytesIO(data))
 
 
+def parsed_content(
+    path: FilePath, data: bytes, encoding: str | None, sheet: str | None, columns: Columns | None
+) -> object:
+    """As `content_of`, but JSON gives the DataFrame that it holds, or else its data."""
+    content = content_of(path, data, encoding, sheet, columns)
+    if not (isinstance(content, str) and is_json(content)):
+        return content
+    frame = _frame_of_json(held := json_of(path, content), columns)
+    return held if frame is None else frame
+
+
 def _sheet_as_csv(path: FilePath, data: bytes, sheet: str | None, columns: Columns | None) -> str:
     """As text, a sheet may have a title, or hold a map, and its rows keep their numbers."""
     import pandas as pd
@@ -139,7 +150,7 @@ def json_of(path: FilePath, text: str) -> object:
         raise InputError(f"{path} nests too deeply, or has too long a number; mend it") from None
 
 
-def frame_of_json(content: object, columns: Columns | None) -> pd.DataFrame | None:
+def _frame_of_json(content: object, columns: Columns | None) -> pd.DataFrame | None:
     """Return the table in JSON data, in any layout of ``DataFrame.to_json`` that has headings."""
     if isinstance(content, Mapping) and isinstance(rows := content.get("data"), list):
         headings = content.get("columns")

@@ -8,25 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.files import cells
 from sarl.files.headings import TableHeader
 from sarl.files.lines import (
     cells_of,
-    float_of,
+    discount_of,
     floats_of,
     is_numeric,
     lines_of,
     mark_of,
     separator_of,
 )
-from sarl.files.outcomes import (
-    model_of_rows,
-    notify_rowless,
-    starts_anywhere,
-    uniform_over,
-)
+from sarl.files.outcomes import model_of_rows, notify_rowless, starts_anywhere
 from sarl.files.table import ParsedTable
 from sarl.files.text import FilePath, error_at, quoted
+from sarl.mdp.build import uniform_over
 from sarl.mdp.model import MDP
 from sarl.mdp.validate import MAX_CELLS, check_size
 from sarl.support.atomic import replacing
@@ -78,8 +73,7 @@ def dense_model(path: FilePath, text: str, decimal: str | None) -> MDP:
         if len(row := cells_of(path, line, separator)) != S:
             raise error_at(path, line.number, f"there are {len(row):,} numbers; give {S:,}")
         table.append(floats_of(path, line.number, row, mark))
-    word = rows[-1].text.strip(' \t,;|"')
-    gamma = float_of(path, rows[-1].number, word, "," if "," in word else ".")
+    gamma = discount_of(path, rows[-1].number, rows[-1].text.strip(' \t,;|"'))
     R, P = np.reshape(table, (2, S, A, S))
     ends = np.zeros(S, np.bool_)
     if kind and kind[1].lower() == "episodic":
@@ -232,13 +226,7 @@ class _Keywords:
         if "discount" not in self:
             return None
         (word,) = self._found["discount"].words
-        try:
-            gamma = cells.number(word, "," if "," in word else ".")
-        except ValueError as error:
-            raise self.error("discount", f"the discount {quoted(word)} {error}") from None
-        if not 0 <= gamma <= 1:
-            raise self.error("discount", f"the discount is {word}; give one from 0 to 1")
-        return gamma
+        return discount_of(self._path, self._line(self._found["discount"].offset), word)
 
     def _take(self, line: str, offset: int) -> None:
         words = re.sub("[:=]", " ", line).split() or [line]
@@ -268,4 +256,7 @@ class _Keywords:
             raise self._error_at(offset, f"{keyword} is given a second time; keep one")
 
     def _error_at(self, offset: int, message: str) -> InputError:
-        return error_at(self._path, self._text.count("\n", 0, offset) + 1, message)
+        return error_at(self._path, self._line(offset), message)
+
+    def _line(self, offset: int) -> int:
+        return self._text.count("\n", 0, offset) + 1

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
+from sarl.files.lines import splittings
 from sarl.files.text import FilePath, error_at, quoted
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
-
-if TYPE_CHECKING:
-    from _csv import Reader
 
 MAX_COLUMNS = 256
 STEP = ("state", "action", "next_state", "reward")
@@ -81,23 +77,17 @@ def find_header(text: str, columns: Columns | None = None) -> TableHeader | None
     """
     given = _given_names(columns)
     lines = text[:_HEAD].split("\n")
+    # Numbers alone name nothing, and may be most of the lines.
+    worded = [x.removeprefix("#") if given or re.search(r"[^\W\deE]", x) else "" for x in lines]
     best, most = None, 1
-    # Spaces come last, or a title that mentions the columns would pass for the header.
-    for separators in (",;\t|", " "):
-        end = 0
-        for number, line in enumerate(lines, 1):
-            end += len(line) + 1
-            if not re.search(r"[^\W\deE]", line) and not given:
-                continue
-            for separator in filter(line.replace("\t", "\t ").__contains__, separators):
-                with suppress(csv.Error):
-                    cells = next(split_rows([line.removeprefix("#")], separator), [])
-                    names = _names_of(cells, given)
-                    count = len(set(map(base_name, names)) & set(STEP))
-                    if count > max(most, 2 * (separator == " ")):  # prose has "a" and "to"
-                        best, most = TableHeader(number, end, separator, tuple(cells), names), count
-                if most == len(STEP):
-                    return best
+    for i, separator, cells in splittings(worded):
+        names = _names_of(cells, given)
+        count = len(set(map(base_name, names)) & set(STEP))
+        if count > max(most, 2 * (separator == " ")):  # prose has "a" and "to"
+            end = sum(len(line) + 1 for line in lines[: i + 1])
+            best, most = TableHeader(i + 1, end, separator, cells, names), count
+        if most == len(STEP):
+            break
     return best
 
 
@@ -145,13 +135,6 @@ def narrowed(
             fact = f'the column {quoted(cell)} is unknown; did you mean "{close[0]}"?'
             raise error_at(path, header.line, fact)
     return narrow
-
-
-def split_rows(lines: Iterable[str], separator: str) -> Reader:
-    """Split lines into cells as pandas does, for the few rows that need a closer look."""
-    if separator == " ":
-        lines = (line.replace("\t", " ") for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
 def heading_key(heading: str) -> str:

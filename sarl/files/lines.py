@@ -1,17 +1,23 @@
-"""Lines of numbers that have no header, as in a matrix that was printed or typed."""
+"""Splitting lines into cells, by a separator that has to be found.
+
+Under a header it is the one of `splittings` that gives the expected headings. Lines of bare numbers
+have only their own commas to go by, which may be decimal marks: see `separator_of`.
+"""
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from sarl.files.cells import decimal_marks, number
-from sarl.files.headings import split_rows
 from sarl.files.text import LINE, FilePath, error_at, quoted
 from sarl.support import checks
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _NUMERIC = re.compile(r"""[\s"',;|]*[-+−–－＋]?[.,]?\d[\d\s"'’,;|.eE+−–－＋．，／％/%-]*""")
 _COMMA_BETWEEN = re.compile(r"""\d,[^\d\s]|"\s*,|,"|\d,\d+,\d|,\s+\S|\s,""")
@@ -39,8 +45,32 @@ def is_numeric(line: Line) -> bool:
     return _NUMERIC.fullmatch(line.text) is not None
 
 
+def split_rows(lines: Iterable[str], separator: str) -> "Reader":
+    """Split lines into cells as pandas does. A space stands for any run of spaces and tabs."""
+    if separator == " ":
+        lines = (line.replace("\t", " ") for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def split_line(line: str, separator: str) -> tuple[str, ...]:
+    """Return one line's cells, trimmed; none if one is far too long."""
+    with suppress(csv.Error):
+        rows = split_rows([line.strip() if separator == " " else line], separator)
+        return tuple(cell.strip() for cell in next(rows, ()))
+    return ()
+
+
+def splittings(lines: Sequence[str]) -> Iterator[tuple[int, str, tuple[str, ...]]]:
+    """Yield each way to split a line that may be a header: its index, separator and cells."""
+    # Spaces come last, or a title that mentions the columns would pass for the header.
+    for separators in (",;\t|", " "):
+        for i, line in enumerate(lines):
+            for separator in filter(line.replace("\t", "\t ").__contains__, separators):
+                yield i, separator, split_line(line, separator)
+
+
 def separator_of(lines: Sequence[Line]) -> str:
-    """Return the separator of these lines; a space stands for any run of spaces and tabs.
+    """Return the separator of these lines of numbers.
 
     >>> [separator_of([Line(1, text)]) for text in ("0,5;1", "0,5 0,5", "0.5, 0.5", "0,1")]
     [';', ' ', ',', ',']
@@ -60,10 +90,9 @@ def cells_of(path: FilePath, line: Line, separator: str) -> list[str]:
         if separator == "," and re.search(r",\s*,", text.strip(" ,")):
             raise error_at(path, line.number, "a cell is empty; fill it in")
         return text.replace(separator, " ").split()
-    try:
-        return [cell.strip() for cell in next(split_rows([text.strip()], separator), [])]
-    except csv.Error:
-        raise error_at(path, line.number, "a cell is far too long; mend the row") from None
+    if not (cells := split_line(text.strip(), separator)) and text.strip():
+        raise error_at(path, line.number, "a cell is far too long; mend the row")
+    return list(cells)
 
 
 def mark_of(lines: Sequence[Line], separator: str, decimal: str | None) -> str | None:
@@ -94,3 +123,10 @@ def float_of(path: FilePath, line: int, cell: str, mark: str | None) -> float:
     except ValueError as error:
         fault = f"{quoted(cell)} {error}" if cell else "a cell is empty; fill it in"
         raise error_at(path, line, fault) from None
+
+
+def discount_of(path: FilePath, line: int, cell: str) -> float:
+    """Return γ. It is at most 1, so a comma in it can only be a decimal mark."""
+    if not 0 <= (gamma := float_of(path, line, cell, "," if "," in cell else ".")) <= 1:
+        raise error_at(path, line, f"the discount is {cell}; give one from 0 to 1")
+    return gamma

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from sarl.files.containers import content_of, frame_of_json, is_json, json_of
+from sarl.files.containers import parsed_content
 from sarl.files.headings import STEP, Columns, find_header
 from sarl.files.table import ParsedTable, TableSource
 from sarl.files.text import FilePath, error_at, quoted, read_bytes
 from sarl.mdp.labels import is_frame, unless_counting
 from sarl.mdp.transitions import Transitions
+from sarl.mdp.validate import TYPED
 from sarl.support import checks
 from sarl.support.errors import InputError, notify, quietly
 
@@ -60,16 +61,12 @@ def read_transitions(
     if is_frame(path):
         return log_of(TableSource.of_frame(path, columns, decimal), episode_end)
     name = cast(FilePath, path)
-    content = content_of(name, read_bytes(name), encoding, sheet, columns)
-    if isinstance(content, str) and is_json(content):
-        content = frame_of_json(json_of(name, content), columns)
-        if content is None:
-            raise InputError(f"{name} holds no table; give an object with s, a, r and sp a step")
-    if isinstance(content, str):
-        return log_of(
-            TableSource(name, content, find_header(content, columns), decimal), episode_end
-        )
-    return log_of(TableSource.of_frame(content, columns, decimal, name), episode_end)
+    content = parsed_content(name, read_bytes(name), encoding, sheet, columns)
+    if is_frame(content):
+        return log_of(TableSource.of_frame(content, columns, decimal, name), episode_end)
+    if not isinstance(content, str):
+        raise InputError(f"{name} holds no table; give an object with s, a, r and sp a step")
+    return log_of(TableSource(name, content, find_header(content, columns), decimal), episode_end)
 
 
 def log_of(
@@ -111,15 +108,11 @@ def log_of(
         table.require("behaviour", behaviour, valid, "give a probability above 0")
     elif "probability" in table:
         behaviour = _behaviour(table, state, action)
-    if rather_than is not None and not (
-        behaviour is not None
-        and (
-            "episode" in table
-            or "behaviour" in table
-            or _is_walk(state, action, next_state, terminated | truncated, behaviour)
-        )
-    ):
-        raise rather_than
+    if rather_than is not None:
+        marked = "episode" in table or "behaviour" in table
+        walk = state, action, next_state, terminated | truncated
+        if behaviour is None or not (marked or _is_walk(*walk, behaviour)):
+            raise rather_than
     # A state that is never acted in is worth 0, so there it makes no difference.
     if in_doubt and (unsure := last & np.isin(next_state, state)).any():
         raise table.error(
@@ -189,7 +182,7 @@ def _pairs(state: np.ndarray, action: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _is_off(totals: np.ndarray) -> np.ndarray:
-    return np.abs(totals - 1) > 0.0101
+    return np.abs(totals - 1) > TYPED
 
 
 def refuse_disguised_model(source: TableSource) -> None:
@@ -200,16 +193,14 @@ def refuse_disguised_model(source: TableSource) -> None:
     if not unknown or not set(STEP) <= set(header.names):
         return
     if isinstance(content, str):
-        source = source._replace(
-            content=content[: content.find("\n", header.end + 50_000) + 1 or None]
-        )
+        head = content[: content.find("\n", header.end + 50_000) + 1 or None]
     else:
-        source = source._replace(content=content.head(1000))
+        head = content.head(1000)
     for i in unknown:
         names = tuple("probability" if j == i else name for j, name in enumerate(header.names))
         try:
             with quietly():
-                renamed = source._replace(header=header._replace(names=names))
+                renamed = source._replace(content=head, header=header._replace(names=names))
                 table = renamed.table((*STEP, "probability"), ())
                 chance = table.numbers("probability")
                 state, action = (table.labels(name)[1][0] for name in ("state", "action"))

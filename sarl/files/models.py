@@ -5,12 +5,13 @@ from __future__ import annotations
 import inspect
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack, cast
 
 from sarl.files.arrays import Variables, model_of_variables, packed_variables
 from sarl.files.cassandra import cassandra_model, is_cassandra_model
-from sarl.files.containers import content_of, frame_of_json, is_json, json_of
+from sarl.files.containers import parsed_content
 from sarl.files.cs747 import (
     dense_model,
     is_dense_model,
@@ -27,6 +28,7 @@ from sarl.mdp.grid import GridRules, grid_model, is_grid_map
 from sarl.mdp.labels import is_frame
 from sarl.mdp.model import MDP
 from sarl.mdp.transitions import Transitions
+from sarl.mdp.validate import SumError
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError, notify
 
@@ -73,7 +75,7 @@ def read_mdp(
     ...     sarl.read_mdp(Path(folder, "maze.txt"), step_reward=-1)
     <MDP 'maze': 5 states, 4 actions, 20 outcomes>
     """
-    source = _opened(path, columns, decimal, encoding, sheet, variables, axes, grid)
+    source = _opened(path, columns, decimal, encoding, sheet, variables, axes, **grid)
     if isinstance(source, MDP):
         return source
     if source.header is not None and source.has(*STEP) and not source.has("probability"):
@@ -83,19 +85,10 @@ def read_mdp(
 
 
 def read_problem(
-    path: FilePath | pd.DataFrame,
-    *,
-    columns: Columns | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    variables: Variables | None = None,
-    axes: str | None = None,
-    episode_end: str | None = None,
-    **grid: Unpack[GridRules],
+    path: FilePath | pd.DataFrame, *, episode_end: str | None = None, **options: object
 ) -> MDP | Transitions:
     """Read a model as `read_mdp` does, or a log if a table has no probabilities of outcomes."""
-    source = _opened(path, columns, decimal, encoding, sheet, variables, axes, grid)
+    source = _opened(path, **options)  # type: ignore[arg-type]
     if isinstance(source, MDP):
         return source
     if not source.has("probability"):
@@ -103,9 +96,7 @@ def read_problem(
         return log_of(source, episode_end)
     try:
         return table_model(source)
-    except InputError as error:
-        if "the probabilities of" not in str(error):
-            raise
+    except SumError as error:
         doubt = InputError(f'{error}, or in a log name that column "behaviour"')
     return log_of(source, episode_end, rather_than=doubt)
 
@@ -149,52 +140,57 @@ def write_mdp(
 
 def _opened(
     given: FilePath | pd.DataFrame,
-    columns: Columns | None,
-    decimal: str | None,
-    encoding: str | None,
-    sheet: str | None,
-    variables: Variables | None,
-    axes: str | None,
-    grid: GridRules,
+    columns: Columns | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    variables: Variables | None = None,
+    axes: str | None = None,
+    **grid: Unpack[GridRules],
 ) -> MDP | TableSource:
     """Return the model, or a table that may hold a model or a log."""
-    path = "the DataFrame" if is_frame(given) else cast(FilePath, given)
-    of_arrays = [name for name, x in (("variables", variables), ("axes", axes)) if x is not None]
-    if is_frame(given):
-        _refuse(path, grid, of_arrays)
-        return TableSource.of_frame(given, columns, decimal)
     if decimal is not None:
         checks.one_of("decimal", decimal, (".", ","))
-    data = read_bytes(path)
-    if (held := packed_variables(path, data)) is not None:
-        _refuse(path, grid, [])
-        return model_of_variables(path, held, variables, axes, data.startswith(b"MATLAB"))
-    text = content_of(path, data, encoding, sheet, columns)
-    del data
-    if not isinstance(text, str):
-        _refuse(path, grid, of_arrays)
-        return TableSource.of_frame(text, columns, decimal, path)
+    path: FilePath = "DataFrame"
+    held: object = given
+    matlab = False
+    if not is_frame(given):
+        data = read_bytes(path := cast(FilePath, given))
+        matlab = data.startswith(b"MATLAB")
+        if (held := packed_variables(path, data)) is None:
+            held = parsed_content(path, data, encoding, sheet, columns)
+        del data
+    read = _reader_of(path, held, columns) if isinstance(held, str) else None
+
+    is_map = isinstance(held, str) and read is None
+    if grid and not is_map:
+        raise InputTypeError(f"{path} is not a map, so it takes no {', '.join(grid)}; drop that")
+    if not (isinstance(held, str) or is_frame(held)):
+        return model_of_variables(path, held, variables, axes, matlab)
+    if variables is not None or axes is not None:
+        option = "axes" if variables is None else "variables"
+        raise InputTypeError(f"{path} holds no arrays, so it takes no {option}; drop that")
+    if not isinstance(held, str):
+        return TableSource.of_frame(held, columns, decimal, path)
+    return _map_model(path, held, grid) if read is None else read(path, held, decimal)
+
+
+def _reader_of(
+    path: FilePath, text: str, columns: Columns | None
+) -> Callable[[FilePath, str, str | None], MDP | TableSource] | None:
+    """Return what reads the text, given its path and its decimal mark; None if it is a map."""
     # These come first, as a comment in them may well name the fields of a transition.
-    for is_it, read in ((is_keyword_model, keyword_model), (is_cassandra_model, cassandra_model)):
-        if not is_json(text) and is_it(text):
-            _refuse(path, grid, of_arrays)
-            return read(path, text, decimal)
-    if is_json(text):
-        _refuse(path, grid, [])
-        content = json_of(path, text)
-        if (records := frame_of_json(content, columns)) is not None:
-            return TableSource.of_frame(records, columns, decimal, path)
-        return model_of_variables(path, content, variables, axes, matlab=False)
+    if is_keyword_model(text):
+        return keyword_model
+    if is_cassandra_model(text):
+        return cassandra_model
     header = find_header(text, columns)
     if (header is None or not header.has(*STEP)) and is_dense_model(text):
-        _refuse(path, grid, of_arrays)
-        return dense_model(path, text, decimal)
+        return dense_model
     if header is not None:
-        _refuse(path, grid, of_arrays)
-        return TableSource(path, text, header, decimal)
-    if _is_map(text):
-        _refuse(path, {}, of_arrays)
-        return _map_model(path, text, grid)
+        return lambda path, text, decimal: TableSource(path, text, header, decimal)
+    if is_grid_map(_title_and_map(text[:_HEAD])[1]):
+        return None
     if not text or text.isspace():
         raise InputError(f"{path} is empty; give a model or a log of transitions")
     first = len(text) - len(text.lstrip())
@@ -207,18 +203,6 @@ def _opened(
         "numbers alone), Cassandra's (states: …), JSON, or a map of the characters S.#GHX; or "
         + NAME_COLUMNS,
     )
-
-
-def _refuse(path: FilePath, grid: GridRules, of_arrays: list[str]) -> None:
-    if grid:
-        raise InputTypeError(f"{path} is not a map, so it takes no {', '.join(grid)}; drop that")
-    if of_arrays:
-        raise InputTypeError(f"{path} holds no arrays, so it takes no {of_arrays[0]}; drop that")
-
-
-def _is_map(text: str) -> bool:
-    """Return whether text is meant as a map, perhaps under a title."""
-    return is_grid_map(_title_and_map(text[:_HEAD])[1])
 
 
 def _map_model(path: FilePath, text: str, rules: GridRules) -> MDP:

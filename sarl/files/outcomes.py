@@ -2,16 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Unpack, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from sarl.files.cells import lookalikes, spelled
 from sarl.files.table import ParsedTable, TableSource
 from sarl.files.text import FilePath, plain, write_csv
+from sarl.mdp.build import uniform_over
 from sarl.mdp.labels import for_files, unless_counting
 from sarl.mdp.model import MDP
-from sarl.mdp.validate import ModelDetails
+from sarl.mdp.validate import SumError
 from sarl.support.errors import InputError, notify
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def table_model(source: TableSource) -> MDP:
         reward_sd=reward_sd,
         start=_start(table, state, len(states), acts),
         gamma=_setting(table, "gamma"),
-        time_limit=cast(int | None, _setting(table, "time_limit")),  # the model makes it an int
+        time_limit=_setting(table, "time_limit"),
         state_labels=unless_counting(states),
         action_labels=unless_counting(actions),
     )
@@ -78,39 +79,20 @@ def outcome_columns(frame: "pd.DataFrame") -> list[object]:
 
 
 def model_of_rows(
-    table: ParsedTable,
-    columns: tuple[np.ndarray, ...],
-    *,
-    n_states: int,
-    n_actions: int,
-    start: np.ndarray | int,
-    terminal: Sequence[int] | np.ndarray | None = None,
-    reward_sd: np.ndarray | None = None,
-    **details: Unpack[ModelDetails],
+    table: ParsedTable, columns: tuple[np.ndarray, ...], n_actions: int, **details: object
 ) -> MDP:
-    """Call ``MDP.from_outcomes``, and give a fault in the probabilities its line."""
+    """Call ``MDP.from_outcomes`` with these, and give a fault in the probabilities its line."""
     state, action, _, probability = columns[:4]
     valid = (probability >= 0) & (probability <= 1 + 1e-6)
     table.require("probability", probability, valid, "give one from 0 to 1")
-    details["name"] = Path(table.path).stem
+    details |= {"n_actions": n_actions, "name": Path(table.path).stem}
     try:
-        return MDP.from_outcomes(
-            *columns,
-            n_states=n_states,
-            n_actions=n_actions,
-            start=start,
-            terminal=terminal,
-            reward_sd=reward_sd,
-            **details,
-        )
+        return MDP.from_outcomes(*columns, **details)  # type: ignore[arg-type]
+    except SumError as error:
+        row = (state * np.int64(n_actions) + action == error.row).argmax()
+        raise SumError(str(table.error(row, str(error)))) from None
     except InputError as error:
-        if not str(error).startswith("the probabilities of"):
-            raise InputError(f"{table.path}: {error}") from None
-        pairs = state.astype(np.int64) * n_actions + action
-        _, first, pair = np.unique(pairs, return_index=True, return_inverse=True)
-        wrong = np.abs(np.bincount(pair, probability) - 1)
-        wrong[np.isin(state[first], [] if terminal is None else terminal)] = 0
-        raise table.error(first[wrong.argmax()], str(error)) from None
+        raise InputError(f"{table.path}: {error}") from None
 
 
 def notify_rowless(path: FilePath, states: np.ndarray, labels: Sequence[Hashable]) -> None:
@@ -152,11 +134,6 @@ def write_csv_model(mdp: MDP, path: FilePath) -> None:
 def starts_anywhere(mdp: MDP) -> bool:
     """Return whether the start is what a file that gives none gets."""
     return np.array_equal(mdp.start, uniform_over(~mdp.terminal))
-
-
-def uniform_over(states: np.ndarray) -> np.ndarray:
-    """Return the uniform distribution over a mask, or over all states if the mask is empty."""
-    return states / states.sum() if states.any() else np.full(len(states), 1 / len(states))
 
 
 def _refuse_misspelt(

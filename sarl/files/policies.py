@@ -1,9 +1,7 @@
 """Reading a policy, values or any setting with an entry for each state: ours, or typed by hand."""
 
-import csv
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,7 @@ import numpy as np
 from sarl.files.arrays import packed_variables
 from sarl.files.cells import typed
 from sarl.files.containers import content_of, is_json, json_of
-from sarl.files.headings import TableHeader, heading_key, split_rows
+from sarl.files.headings import TableHeader, heading_key
 from sarl.files.lines import (
     Line,
     cells_of,
@@ -21,6 +19,8 @@ from sarl.files.lines import (
     lines_of,
     mark_of,
     separator_of,
+    split_line,
+    splittings,
 )
 from sarl.files.table import ParsedTable
 from sarl.files.text import FilePath, error_at, quoted, read_bytes
@@ -32,11 +32,8 @@ from sarl.support.errors import InputError, notify
 _HAND_IN = re.compile(r"\s*(-?\d+\.\d{6,})[ \t]+(?![-+]?\d*[.,]\d)([^\s,;]+)\s*")
 _ONE_COMMA = re.compile(r"\s*[-+−]?\d+(,\d+(?:[eE][-+]?\d+)?)?\s*")
 _OF_ACTION = re.compile(r"([PQ]) ?[(（](.*)[)）]", re.IGNORECASE | re.DOTALL)
-_STATE, _ACTION, _VALUE = (
-    ("state", "s", "obs", "observation"),
-    ("action", "a", "policy"),
-    ("value", "v"),
-)
+_STATE = ("state", "s", "obs", "observation")
+_ACTION, _VALUE = ("action", "a", "policy"), ("value", "v")
 _MAX_TITLE_LINES = 5
 _STAND_IN = {"policy": "Q", "V": "Q", "Q": "V"}
 
@@ -185,24 +182,15 @@ def _with_states(path: FilePath, lines: list[Line], role: Role) -> Labelled | No
 
 
 def _header(lines: list[Line]) -> tuple[int, str, tuple[str, ...]] | None:
-    for separators in (",;\t|", " "):
-        for first, line in enumerate(lines[: _MAX_TITLE_LINES + 1]):
-            for separator in filter(line.text.__contains__, separators):
-                keys = list(map(heading_key, header := _split(line, separator)))
-                # pandas leaves its index without a heading.
-                indexed = header[:1] == [""] and separator in ",;\t" and len(lines) > first + 1
-                if indexed and all(_split(lines[first + 1], separator)[:1]):
-                    return first, separator, tuple(header)
-                if set(keys if separator != " " else keys[:1]) & set(_STATE) and len(keys) > 1:
-                    return first, separator, tuple(header)
+    for first, separator, cells in splittings([x.text for x in lines[: _MAX_TITLE_LINES + 1]]):
+        keys = list(map(heading_key, cells))
+        # pandas leaves its index without a heading.
+        indexed = cells[:1] == ("",) and separator in ",;\t" and len(lines) > first + 1
+        if (indexed and all(split_line(lines[first + 1].text, separator)[:1])) or (
+            set(keys if separator != " " else keys[:1]) & set(_STATE) and len(keys) > 1
+        ):
+            return first, separator, cells
     return None
-
-
-def _split(line: Line, separator: str) -> list[str]:
-    with suppress(csv.Error):
-        text = line.text.strip() if separator == " " else line.text
-        return [cell.strip() for cell in next(split_rows([text], separator), [])]
-    return []
 
 
 def _handed_in(path: FilePath, lines: list[Line], role: Role) -> Labelled | None:

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from sarl.files.cells import decimal_marks, lookalikes, number, truth, typed
-from sarl.files.headings import Columns, TableHeader, base_name, header_of, narrowed, split_rows
+from sarl.files.headings import Columns, TableHeader, base_name, header_of, narrowed
+from sarl.files.lines import split_rows
 from sarl.files.text import LINE, FilePath, error_at, quoted
 from sarl.mdp.labels import as_label, in_order
 from sarl.support import checks

@@ -1,1 +1,1 @@
-"""Models, their solvers, spaces, grid maps and files."""
+"""Models: how they are built, checked, labelled, counted and sampled."""

@@ -6,7 +6,7 @@ import re
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -165,26 +165,21 @@ def _count(name: str, given: int | None, rows: dict[str, np.ndarray], *columns: 
     return 1 + max(int(indices(column, rows[column], MAX_CELLS).max()) for column in columns)
 
 
+def uniform_over(states: np.ndarray) -> np.ndarray:
+    """Return the uniform distribution over a mask, or over all states if the mask is empty."""
+    return states / states.sum() if states.any() else np.full(len(states), 1 / len(states))
+
+
 def start_of(start: Start | None, ends: np.ndarray) -> object:
     """Return the start distribution, which by default is uniform outside ``ends``."""
     if start is None:
-        open_states = ends if ends.all() else ~ends
-        return open_states / open_states.sum()
+        return uniform_over(~ends)
     if isinstance(start, Mapping):
         return by_number(start, None, range(len(ends)))[0]
     if np.isscalar(start) or getattr(start, "ndim", 1) == 0:
         state = checks.whole("start", np.asarray(start).item(), 0, len(ends) - 1)
         return (np.arange(len(ends)) == state) * 1.0
     return start
-
-
-class _ArrayOutcomes(NamedTuple):
-    """What ``MDP.from_outcomes`` needs."""
-
-    columns: tuple[np.ndarray, ...]
-    shape: tuple[int, int]
-    terminal: np.ndarray
-    """The mask of the states in which the episode ends. None of their given rows is kept."""
 
 
 def fitting_axes(P: Matrices) -> list[str]:
@@ -201,8 +196,8 @@ def fitting_axes(P: Matrices) -> list[str]:
 
 def outcomes_of_arrays(
     P: Matrices, R: Matrices, terminal: States | None, axes: str | None
-) -> _ArrayOutcomes:
-    """Return the outcomes that have a chance. A state with no rows among them is terminal."""
+) -> tuple[list[np.ndarray], tuple[int, int], np.ndarray]:
+    """Return the columns of the outcomes that have a chance, (S, A), and the terminal states."""
     if axes is None and (_lists_square_matrices(P) or _lists_square_matrices(R)):
         raise InputError(
             "with as many actions as states, a list of matrices may have one for each of either; "
@@ -237,7 +232,7 @@ def outcomes_of_arrays(
     _notify_unpaid(np.append(state[dropped], unpaid), lost, None)
     if not len(columns[0]):
         raise InputError("every state is terminal; leave at least one to act in")
-    return _ArrayOutcomes(tuple(columns), (S, A), ends)
+    return columns, (S, A), ends
 
 
 def _chances(P: Matrices, axes: str) -> tuple[tuple[int, int], tuple[np.ndarray, ...]]:

@@ -119,13 +119,6 @@ class Changing(MDP):
         vars(self)["_held"] = number, path[:-1]
         return path[:-1]
 
-    def __reduce__(self) -> tuple[object, ...]:  # type: ignore[override]
-        return _rebuilt, ({x.name: getattr(self, x.name) for x in fields(self)},)
-
-
-def _rebuilt(given: dict[str, object]) -> Changing:
-    return Changing(**given)  # type: ignore[arg-type]
-
 
 def changing(
     model: MDP, switches: tuple[tuple[int, MDP], ...] = (), drift: float = 0.0, seed: int = 0

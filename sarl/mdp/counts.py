@@ -8,66 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sarl.core.stream import Stream
-from sarl.mdp.model import MDP
+from sarl.mdp.model import MDP, outcomes_in
 from sarl.mdp.validate import ModelDetails, check_size, indices
-from sarl.support import checks
-from sarl.support.errors import InputError
 from sarl.support.jit import record
-
-
-def empirical_model(
-    state: ArrayLike,
-    action: ArrayLike,
-    next_state: ArrayLike,
-    terminated: ArrayLike | None,
-    count: ArrayLike,
-    reward_mean: ArrayLike,
-    reward_sd: ArrayLike | None,
-    *,
-    n_states: int,
-    n_actions: int,
-    start: ArrayLike | None = None,
-    **details: Unpack[ModelDetails],
-) -> MDP:
-    """Return the maximum-likelihood model, P(s′ | s, a) = n(s, a, s′) / n(s, a).
-
-    Each row is an outcome, how often it occurred, and the mean and standard deviation (or None)
-    of its rewards. Rows that never occurred are left out. A state offers only the actions seen
-    there, and a state never acted in is terminal. The start is by default uniform over the states
-    acted in. This is the certainty-equivalence estimate of Sutton and Barto (2018), section 6.3.
-
-    >>> model = empirical_model([0, 0], [0, 0], [0, 1], [False, True], [3, 1], [0.0, 1.0], None,
-    ...                         n_states=2, n_actions=1)
-    >>> model.probability[:2].tolist()
-    [0.75, 0.25]
-    """
-    S, A = checks.whole("n_states", n_states), checks.whole("n_actions", n_actions)
-    check_size(S, A)
-    counts = checks.floats("count", count)
-    columns = [state, action, next_state, reward_mean, terminated, reward_sd]
-    if counts.ndim != 1 or any(c is not None and np.shape(c) != counts.shape for c in columns):
-        raise InputError("the columns differ in length; give one entry for each outcome")
-    if (counts < 0).any() or not counts.any():
-        raise InputError("count is negative or all 0; give at least one transition that occurred")
-    seen = counts > 0
-    s, a, after, reward = (np.asarray(c)[seen] for c in columns[:4])
-    ended, sd = (None if c is None else np.asarray(c)[seen] for c in columns[4:])
-    cell = indices("state", s, S, np.int64) * A + indices("action", a, A)
-    probability = counts[seen] / np.bincount(cell, counts[seen])[cell]
-    return MDP.from_outcomes(
-        s,
-        a,
-        after,
-        probability,
-        reward,
-        ended,
-        n_states=S,
-        n_actions=A,
-        start=start,
-        reward_sd=sd,
-        **details,
-    )
-
 
 SEEN = np.dtype(
     [(name, "i4") for name in ("state", "action", "next_state", "link")]
@@ -178,19 +121,27 @@ class Counts:
         start: ArrayLike | None = None,
         **details: Unpack[ModelDetails],
     ) -> MDP:
-        """Return the empirical model. By default it starts in any state that was acted in."""
+        """Return the maximum-likelihood model, P(s′ | s, a) = n(s, a, s′) / n(s, a).
+
+        A state offers only the actions seen there, and a state never acted in is terminal. The
+        start is by default uniform over the states acted in. This is the certainty-equivalence
+        estimate of Sutton and Barto (2018), section 6.3.
+        """
         rows = self.rows
-        return empirical_model(
+        check_size(n_states, n_actions)
+        cell = indices("state", rows["state"], n_states, np.int64) * n_actions
+        cell += indices("action", rows["action"], n_actions)
+        return MDP.from_outcomes(
             rows["state"],
             rows["action"],
             rows["next_state"],
-            rows["terminated"],
-            rows["count"],
+            rows["count"] / np.bincount(cell, rows["count"])[cell],
             rows["mean"],
-            np.sqrt(rows["squares"] / rows["count"]),
+            rows["terminated"],
             n_states=n_states,
             n_actions=n_actions,
             start=start,
+            reward_sd=np.sqrt(rows["squares"] / rows["count"]),
             **details,
         )
 
@@ -204,12 +155,6 @@ def disagreement(model: MDP, counts: Counts) -> str | None:
     if not len(rows):
         return None
     cells = rows["state"].astype(np.int64) * model.n_actions + rows["action"]
-    if (stray := ~model.reachable().ravel()[cells]).any():
-        # A surprising outcome explains a stray state, so it is named first.
-        unreachable = f"it acted in {_pair(model, cells[stray][0])}, which the model never reaches"
-    else:
-        unreachable = None
-
     keys, probability, mean, variance = _distinct_outcomes(model, np.unique(cells))
     wanted = _key(model, cells, rows["next_state"], rows["terminated"])
     if not (known := np.isin(wanted, keys)).all():
@@ -232,8 +177,12 @@ def disagreement(model: MDP, counts: Counts) -> str | None:
         )
     seen = np.zeros(len(keys))
     seen[at] = rows["count"]
-    shifted = _shifted(model, keys, probability, seen, threshold) if counts.complete else None
-    return shifted or unreachable
+    if counts.complete and (shifted := _shifted(model, keys, probability, seen, threshold)):
+        return shifted
+    # This comes last, since a surprising outcome would explain it.
+    if (stray := ~model.reachable().ravel()[cells]).any():
+        return f"it acted in {_pair(model, cells[stray][0])}, which the model never reaches"
+    return None
 
 
 def _shifted(
@@ -262,10 +211,9 @@ def _shifted(
 
 def _distinct_outcomes(model: MDP, cells: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return these pairs' distinct outcomes: key, probability, and reward mean and variance."""
-    sizes = model.offsets[cells + 1] - model.offsets[cells]
-    rows = np.arange(sizes.sum()) + np.repeat(model.offsets[cells] - sizes.cumsum() + sizes, sizes)
+    rows, owners = outcomes_in(model, cells)
     possible = model.probability[rows] > 0
-    rows, owners = rows[possible], np.repeat(cells, sizes)[possible]
+    rows, owners = rows[possible], owners[possible]
     every = _key(model, owners, model.next_state[rows], model.terminated[rows])
     keys, group = np.unique(every, return_inverse=True)
     p, reward = model.probability[rows], model.reward[rows]

@@ -21,6 +21,7 @@ from sarl.mdp.labels import (
 )
 from sarl.mdp.model import MDP, hidden_states, over_states
 from sarl.mdp.spaces import Numbered
+from sarl.mdp.validate import TYPED
 from sarl.support import checks
 from sarl.support.errors import InputError, notify
 
@@ -197,7 +198,7 @@ def _unless_q(given: object, model: MDP | None, n_actions: int) -> object:
 def _holds_values(table: np.ndarray) -> bool:
     """Tell a table Q from probabilities with a slip in them, which must be refused."""
     totals = table[table.any(axis=1)].sum(axis=1)
-    if not len(totals) or 2 * np.count_nonzero(np.abs(totals - 1) <= 0.0101) >= len(totals):
+    if not len(totals) or 2 * np.count_nonzero(np.abs(totals - 1) <= TYPED) >= len(totals):
         return False
     alike = len(totals) > 1 and np.allclose(totals, totals[0])  # as percentages are
     if (table >= 0).all() and (alike or np.allclose(totals, 1, 0, 0.2)):

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from sarl.mdp import build, validate
 from sarl.mdp.build import Matrices, Start, States, outcomes_of_arrays, outcomes_of_table
 from sarl.mdp.labels import Column, are_numbers, is_frame, numbered, unless_counting
+from sarl.mdp.search import search_back
 from sarl.mdp.validate import Layout, ModelDetails, check_size
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
-from sarl.support.jit import lazy_entry
 
 if TYPE_CHECKING:
     import gymnasium
@@ -206,7 +206,7 @@ class MDP:
         )
         if start is not None or mdp.terminal.all():
             return mdp
-        return replace(mdp, start=~mdp.terminal / np.count_nonzero(~mdp.terminal))
+        return replace(mdp, start=build.uniform_over(~mdp.terminal))
 
     @classmethod
     def from_env(cls, env: gymnasium.Env[Observation, Action] | str) -> MDP:
@@ -405,46 +405,30 @@ class MDP:
             return False
         moves = moves[np.argsort(self.next_state[moves])]
         first = np.searchsorted(self.next_state[moves], np.arange(self.n_states + 1))
-        left = lasting.sum(axis=1)
-        _strike_out(first, cells[moves], lasting.reshape(-1), left, np.empty_like(left))
+        # A pair lasts only while all that it may lead to has a pair that lasts.
+        left, owner = lasting.sum(axis=1), np.arange(lasting.size) // self.n_actions
+        search_back(first, cells[moves], owner, left == 0, lasting.reshape(-1), left)
         return not left.any()
 
-    def __reduce__(self) -> tuple[type[MDP], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Through the constructor, so that a copy is as read-only as the original.
-        return MDP, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return _rebuilt, (type(self), fields)
 
     def __repr__(self) -> str:
         size = f"{self.n_states:,} states, {self.n_actions:,} actions"
         return f"<MDP {self.name!r}: {size}, {len(self.probability):,} outcomes>"
 
 
-@lazy_entry(lambda first, leading_in, *_: len(first) + len(leading_in))
-def _strike_out(
-    first: np.ndarray,
-    leading_in: np.ndarray,
-    lasting: np.ndarray,
-    left: np.ndarray,
-    stack: np.ndarray,
-) -> None:
-    """Keep only the pairs by which a policy can last for ever. ``left`` counts each state's.
+def _rebuilt(cls: type[MDP], fields: dict[str, object]) -> MDP:
+    return cls(**fields)  # type: ignore[arg-type]
 
-    The pairs that may lead to state s are ``leading_in[first[s]:first[s + 1]]``.
-    """
-    n_actions, top = len(lasting) // len(left), 0
-    for state in range(len(left)):
-        stack[top] = state
-        top += int(left[state] == 0)
-    while top > 0:
-        top -= 1
-        state = stack[top]
-        for i in range(first[state], first[state + 1]):
-            if lasting[leading_in[i]]:
-                before = leading_in[i] // n_actions
-                lasting[leading_in[i]] = False
-                left[before] -= 1
-                if left[before] == 0:
-                    stack[top] = before
-                    top += 1
+
+def outcomes_in(mdp: MDP, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the places of these cells' outcomes in the model's arrays, and each one's cell."""
+    sizes = mdp.offsets[cells + 1] - mdp.offsets[cells]
+    shifts = np.repeat(mdp.offsets[cells] - sizes.cumsum() + sizes, sizes)
+    return np.arange(len(shifts)) + shifts, np.repeat(cells, sizes)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -458,13 +442,6 @@ class PartlySeen(MDP):
 
     looks_like: tuple[int, ...] = field(default=(), kw_only=True)
     """The row of each of the last states' observations."""
-
-    def __reduce__(self) -> tuple[object, ...]:  # type: ignore[override]
-        return _rebuilt, ({name: getattr(self, name) for name in self.__dataclass_fields__},)
-
-
-def _rebuilt(fields: dict[str, object]) -> PartlySeen:
-    return PartlySeen(**fields)  # type: ignore[arg-type]
 
 
 def hidden_states(model: MDP) -> tuple[int, ...]:

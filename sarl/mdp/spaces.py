@@ -2,6 +2,7 @@
 
 import math
 import operator
+from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -27,8 +28,32 @@ class NumberingFields(TypedDict):
     dtype: str
 
 
+class _Rows(Sequence[Hashable]):
+    """The labels of some rows, each made when it is asked for."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def _label_at(self, row: int) -> Hashable: ...
+
+    @overload
+    def __getitem__(self, row: int) -> Hashable: ...
+
+    @overload
+    def __getitem__(self, row: slice) -> list[Hashable]: ...
+
+    def __getitem__(self, row: int | slice) -> Hashable | list[Hashable]:
+        rows = range(self.size)[row]
+        return list(map(self._label_at, rows)) if isinstance(rows, range) else self._label_at(rows)
+
+    def __len__(self) -> int:
+        return self.size
+
+
 @dataclass(frozen=True)
-class Numbering(Sequence[Hashable]):
+class Numbering(_Rows):
     """A space as a sequence: ``row(member)`` numbers a member, and ``[row]`` is its label.
 
     Arithmetic is on Python integers, which no dtype of the space can overflow.
@@ -90,23 +115,11 @@ class Numbering(Sequence[Hashable]):
             return np.array(items, self.dtype).reshape(self.shape)
         return dict(zip(self.keys, items, strict=True)) if self.kind == "dict" else tuple(items)
 
-    @overload
-    def __getitem__(self, row: int) -> Hashable: ...
-
-    @overload
-    def __getitem__(self, row: slice) -> list[Hashable]: ...
-
-    def __getitem__(self, row: int | slice) -> Hashable | list[Hashable]:
-        if isinstance(row, slice):
-            return [self[i] for i in range(self.size)[row]]
-        row = range(self.size)[row]
+    def _label_at(self, row: int) -> Hashable:
         if self.kind == "discrete":
             return row + self.start
         labels = [part[digit] for part, digit in self._split(row)]
         return tuple(zip(self.keys, labels, strict=True) if self.kind == "dict" else labels)
-
-    def __len__(self) -> int:
-        return self.size
 
     def _split(self, row: int) -> list[tuple["Numbering", int]]:
         rows = []
@@ -168,7 +181,7 @@ def _array(space: spaces.Space[np.ndarray], low: np.ndarray, high: np.ndarray) -
     return Numbering("array", parts=parts, shape=tuple(low.shape), dtype=np.dtype(space.dtype).name)
 
 
-class Listing(Sequence[Hashable]):
+class Listing(_Rows):
     """As `Numbering`, for members that are listed one by one, after those of a space if given.
 
     Unless ``tagged``, members that differ only in their class or shape share a row.
@@ -258,22 +271,10 @@ class Listing(Sequence[Hashable]):
         )
         return copied
 
-    @overload
-    def __getitem__(self, row: int) -> Hashable: ...
-
-    @overload
-    def __getitem__(self, row: slice) -> list[Hashable]: ...
-
-    def __getitem__(self, row: int | slice) -> Hashable | list[Hashable]:
-        if isinstance(row, slice):
-            return [self[i] for i in range(self.size)[row]]
-        row = range(self.size)[row]
+    def _label_at(self, row: int) -> Hashable:
         if self.space is not None and row < self._first:
             return self.space[row]
         return self.labels[row - self._first]
-
-    def __len__(self) -> int:
-        return self.size
 
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, Sequence) and len(other) == self.size):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sarl.mdp.counts import empirical_model
+from sarl.mdp.counts import SEEN, Counts
 from sarl.mdp.labels import numbered
 from sarl.mdp.model import MDP
 from sarl.mdp.validate import MAX_CELLS, check_size, indices
@@ -120,20 +120,13 @@ class Transitions:
         # Measured from each outcome's first reward, a constant reward is exact and has no spread.
         excess = self.reward - self.reward[first][outcome]
         mean_excess = np.bincount(outcome, excess) / count
-        variance = np.bincount(outcome, (excess - mean_excess[outcome]) ** 2) / count
-        return empirical_model(
-            self.state[first],
-            self.action[first],
-            self.next_state[first],
-            self.terminated[first],
-            count,
-            self.reward[first] + mean_excess,
-            np.sqrt(variance),
-            n_states=S,
-            n_actions=A,
-            state_labels=self.state_labels,
-            action_labels=self.action_labels,
-            name=self.name,
+        rows = np.zeros(len(first), SEEN)
+        for name in ("state", "action", "next_state", "terminated"):
+            rows[name] = getattr(self, name)[first]
+        rows["count"], rows["mean"] = count, self.reward[first] + mean_excess
+        rows["squares"] = np.bincount(outcome, (excess - mean_excess[outcome]) ** 2)
+        return Counts(len(self), rows).model(
+            S, A, state_labels=self.state_labels, action_labels=self.action_labels, name=self.name
         )
 
     def __len__(self) -> int:

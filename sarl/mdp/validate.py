@@ -54,7 +54,15 @@ MAX_CELLS = 50_000_000
 """The most states × actions in a model or a table."""
 
 _ROUNDING = 1e-9  # a sum this close to 1 is left exactly as it is
-_TYPED = 0.0101  # a sum this close, such as 3 × 0.33, was typed with few digits
+TYPED = 0.0101
+"""A sum this close to 1, such as 3 × 0.33, was typed with few digits."""
+
+
+class SumError(InputError):
+    """Some probabilities do not sum to 1."""
+
+    row = 0
+    """Which: in a model the cell s·A + a, and in a policy the state."""
 
 
 @dataclass(frozen=True, match_args=False)  # so that the members are read-only, as a model's are
@@ -129,7 +137,7 @@ def checked_fields(mdp: Unchecked) -> dict[str, np.ndarray | float | None]:
             raise InputError(f"{name} has shape {array.shape}; give one for each of {count} rows")
     _check_numbers(mdp, offsets, arrays)
     _normalise(mdp, offsets, arrays["probability"])
-    arrays |= {"offsets": offsets, "start": distribution("the start distribution", mdp.start, S)}
+    arrays |= {"offsets": offsets, "start": _distribution("the start distribution", mdp.start, S)}
     if mdp.player is not None:
         if np.shape(mdp.player) != (S,):
             raise InputError(
@@ -149,7 +157,7 @@ def checked_fields(mdp: Unchecked) -> dict[str, np.ndarray | float | None]:
     }
 
 
-def distribution(name: str, values: object, size: int) -> np.ndarray:
+def _distribution(name: str, values: object, size: int) -> np.ndarray:
     """Return probabilities that sum to 1, mending those typed with few digits."""
     weights = checks.floats(name, values)
     if weights.shape != (size,):
@@ -157,7 +165,7 @@ def distribution(name: str, values: object, size: int) -> np.ndarray:
     if (weights < 0).any():
         raise InputError(f"{name} holds the negative probability {weights.min():g}")
     total = weights.sum()
-    if abs(total - 1) > _TYPED:
+    if abs(total - 1) > TYPED:
         raise InputError(f"{name} sums to {total:.6g}; make it sum to 1")
     if abs(total - 1) > _ROUNDING:
         notify(f"{name} sums to {total:.10g}, and was rescaled to sum to 1")
@@ -178,13 +186,15 @@ def _check_numbers(mdp: Unchecked, offsets: np.ndarray, arrays: dict[str, np.nda
                 raise InputError(f"{pair} has the {fault}{name} {values[row]:g}; give one {fix}")
 
 
-def divisors(totals: np.ndarray, owner: Callable[[int], str]) -> np.ndarray:
+def _divisors(totals: np.ndarray, owner: Callable[[int], str]) -> np.ndarray:
     """Return what makes each row of probabilities sum to 1; exactly 1 where it already does."""
     error = np.abs(totals - 1)
     worst = int(error.argmax())
     fact = f"the probabilities of {owner(worst)} sum to {totals[worst]:.10g}"
-    if error[worst] > _TYPED:
-        raise InputError(f"{fact}; make them sum to 1")
+    if error[worst] > TYPED:
+        fault = SumError(f"{fact}; make them sum to 1")
+        fault.row = worst
+        raise fault
     if (off := error > _ROUNDING).any():
         notify(f"{fact}; rescaled {off.sum():,} such row(s) to sum to 1")
     return np.where(off, totals, 1.0)
@@ -192,11 +202,10 @@ def divisors(totals: np.ndarray, owner: Callable[[int], str]) -> np.ndarray:
 
 def _normalise(mdp: Unchecked, offsets: np.ndarray, probability: np.ndarray) -> None:
     sizes = np.diff(offsets)
-    cells = np.flatnonzero(sizes)
-    totals = np.add.reduceat(probability, offsets[cells])
-    scale = divisors(totals, lambda row: _pair(mdp, int(cells[row])))
-    if (scale != 1).any():
-        probability /= np.repeat(scale, sizes[cells])
+    totals = np.ones(len(sizes))
+    totals[sizes > 0] = np.add.reduceat(probability, offsets[:-1][sizes > 0])
+    if ((scale := _divisors(totals, lambda cell: _pair(mdp, cell))) != 1).any():
+        probability /= np.repeat(scale, sizes)
 
 
 def _pair(mdp: Unchecked, cell: int) -> str:
@@ -246,7 +255,7 @@ def policy_matrix(policy: ArrayLike | None, available: np.ndarray) -> np.ndarray
             f"choose from {np.flatnonzero(available[state]).tolist()}"
         )
     totals = given.sum(axis=1)
-    return given / divisors(totals, lambda state: f"the policy in state {state}")[:, None]
+    return given / _divisors(totals, lambda state: f"the policy in state {state}")[:, None]
 
 
 def chosen_cells(policy: np.ndarray, available: np.ndarray) -> np.ndarray:

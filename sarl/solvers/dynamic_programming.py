@@ -33,8 +33,16 @@ from sarl.support import checks
 from sarl.support.errors import InputError, notify
 from sarl.support.jit import entry
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_STEPS = 200_000
+"""The most steps taken when ``steps`` is not given."""
 MOST_SWEEPS = 200_000
 """In an evaluation that only θ ends."""
+
+_EVERY_STEP = 1_000  # the history has every step up to this one, and then steps 1% apart
+_COLUMNS = ["step", "delta_max", "delta_rms", "policy_gap", "change", "sweeps"]
 
 
 class Iterate(NamedTuple):
@@ -151,16 +159,6 @@ def _sweep(equation: Equation, V: np.ndarray, low: np.ndarray, high: np.ndarray)
         for choice in range(low[state], high[state]):
             best = max(best, choice_value(equation, V, choice))
         V[state] = best if best > -np.inf else 0.0
-
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-MAX_STEPS = 200_000
-"""The most steps taken when ``steps`` is not given."""
-
-_EVERY_STEP = 1_000  # the history has every step up to this one, and then steps 1% apart
-_COLUMNS = ["step", "delta_max", "delta_rms", "policy_gap", "change", "sweeps"]
 
 
 class Iterated(Solution):

@@ -5,7 +5,7 @@ from typing import overload
 
 import numpy as np
 
-from sarl.mdp.model import MDP
+from sarl.mdp.model import MDP, outcomes_in
 from sarl.solvers.solution import Solution
 from sarl.support import checks
 from sarl.support.errors import InputError
@@ -76,12 +76,8 @@ def best_within(mdp: MDP, horizon: int) -> float | None:
 
 def return_within(mdp: MDP, policy: np.ndarray, horizon: int) -> float:
     """Return the expected total reward from the start, under (S, A) probabilities."""
-    sizes = np.diff(mdp.offsets)
-    cells = np.flatnonzero(policy)
-    rows = np.repeat(mdp.offsets[cells] - np.cumsum(sizes[cells]) + sizes[cells], sizes[cells])
-    rows += np.arange(len(rows))
-    state = np.repeat(cells // mdp.n_actions, sizes[cells])
-    chance = mdp.probability[rows] * np.repeat(policy.ravel()[cells], sizes[cells])
+    rows, cells = outcomes_in(mdp, np.flatnonzero(policy))
+    state, chance = cells // mdp.n_actions, mdp.probability[rows] * policy.ravel()[cells]
     reward = np.bincount(state, chance * mdp.reward[rows], mdp.n_states)
     first = np.searchsorted(state, np.arange(mdp.n_states + 1))
     V = np.zeros((2, mdp.n_states))

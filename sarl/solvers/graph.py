@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sarl.mdp.search import UNSEEN as UNSEEN
+from sarl.mdp.search import search_back
 from sarl.solvers.bellman import REST, Equation, offsets_of
 from sarl.support.jit import lazy_entry
-
-UNSEEN = -1
 
 
 class Components(NamedTuple):
@@ -111,39 +111,7 @@ class Graph:
         return np.where(first < count, first, REST)
 
     def _spread(self, seeds: np.ndarray, choices: np.ndarray, needed: np.ndarray) -> np.ndarray:
-        depth = np.where(seeds, 0, UNSEEN)
-        _spread_back(*self._backward, self.owner, choices, needed, depth, np.empty_like(depth))
-        return depth
-
-
-@lazy_entry(lambda offsets, leading_in, *_: len(offsets) + len(leading_in))
-def _spread_back(
-    offsets: np.ndarray,
-    leading_in: np.ndarray,
-    owner: np.ndarray,
-    choices: np.ndarray,
-    needed: np.ndarray,
-    depth: np.ndarray,
-    queue: np.ndarray,
-) -> None:
-    """Strike out each choice that may lead to a marked state; mark a state that loses enough."""
-    head = tail = 0
-    for state in range(len(depth)):
-        if depth[state] == 0:
-            queue[tail] = state
-            tail += 1
-    while head < tail:
-        state = queue[head]
-        head += 1
-        for i in range(offsets[state], offsets[state + 1]):
-            if choices[leading_in[i]]:
-                choices[leading_in[i]] = False
-                before = owner[leading_in[i]]
-                needed[before] -= 1
-                if needed[before] == 0 and depth[before] == UNSEEN:
-                    depth[before] = depth[state] + 1
-                    queue[tail] = before
-                    tail += 1
+        return search_back(*self._backward, self.owner, seeds, choices, needed)
 
 
 @lazy_entry(lambda offsets, *_: 3 * len(offsets) + int(offsets[-1]))

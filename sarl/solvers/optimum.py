@@ -189,8 +189,9 @@ def _by_bracketing(
     unit = max(np.abs(residual).max(), EPS * np.abs(V).max(), noise[policy].max())
     if above is None:
         free, label = _free_loops(equation, answer, graph)
-        gains = np.where(free, 0.0, advantage + noise)
-        upper, better = _ceiling(equation, gains, equation.rest - V, policy, unit, (free, label))
+        surplus = np.where(free, 0.0, advantage + noise)
+        rest = equation.rest - V
+        upper, better = _ceiling(equation, surplus, rest, policy, unit, (free, label))
         upper = upper + np.maximum(advantage[free], 0.0).sum()
     else:
         upper, better = above - V, policy

@@ -13,6 +13,10 @@ from sarl.support.jit import lazy_entry
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
 
+_MOST_WORK = 200_000_000  # multiplications in one compiled call, so that Ctrl-C works
+_SWEEPS_A_DIGIT = 24  # sweeps must win a digit in this many, or another method takes over
+_CANCELS = 1e-12  # a mean reward this small beside the mean |reward| is taken for 0
+
 
 class SparseRows(NamedTuple):
     """One row a state, with self-loops divided out and no zero weights."""
@@ -201,10 +205,6 @@ def _is_narrow(W: "csr_matrix") -> bool:
     return bool(width <= max(500, 1.5 * np.sqrt(len(degree))))
 
 
-_MOST_WORK = 200_000_000  # multiplications in one compiled call, so that Ctrl-C works
-_SWEEPS_A_TRIAL = 24  # sweeps must gain a digit in this many, or another method takes over
-
-
 class PolicyChain:
     """Solves V = r + WV for the policy last loaded.
 
@@ -300,7 +300,7 @@ class PolicyChain:
         start = mark = np.abs(b).max()
         batch = 3 if self.rows.offsets[-1] < 100_000 else 1  # where a call costs as much as a sweep
         while True:
-            for _ in range(_SWEEPS_A_TRIAL // batch):
+            for _ in range(_SWEEPS_A_DIGIT // batch):
                 level, moved = _relax(self.rows, b, self._feedback, y, level, batch)
                 if moved <= reduction * start and np.isfinite(level):
                     # A row with no next state is already known, and takes no part in the level.
@@ -308,9 +308,6 @@ class PolicyChain:
             if not (moved < mark / 10 and np.isfinite(level)):
                 return None
             mark = moved
-
-
-_CANCELS = 1e-12  # a mean reward this small beside the mean |reward| is taken for 0
 
 
 class LongRun:
@@ -337,14 +334,10 @@ class LongRun:
             if (V := self.chain.eliminated()) is not None:
                 return self.rate * V
             self._leak_by(1e-10)
-        self.chain.load(np.where(_reached(self.chain, policy, roots), policy, REST), roots)
+            self.chain.load(policy, roots)
+        self.chain.load(np.where(self.chain.components().label == UNSEEN, REST, policy), roots)
         self.V = self.chain.values(self.V)
         return self.rate * self.V
-
-
-def _reached(chain: PolicyChain, policy: np.ndarray, roots: np.ndarray | None) -> np.ndarray:
-    chain.load(policy, roots)
-    return chain.components().label != UNSEEN
 
 
 def drifts(equation: Equation, policy: np.ndarray, recurrent: np.ndarray) -> np.ndarray:

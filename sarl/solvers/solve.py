@@ -96,10 +96,8 @@ def evaluate(
 
 def policy_values(mdp: MDP, policy: ArrayLike | None, gamma: float) -> Solution:
     """Return V^π and Q^π. The ``policy`` of the result is π's likeliest action."""
-    matrix, equation = (
-        policy_matrix(policy, mdp.available),
-        equation_of(mdp, checks.discount(gamma), as_game=True),
-    )
+    matrix = policy_matrix(policy, mdp.available)
+    equation = equation_of(mdp, checks.discount(gamma), as_game=True)
     result = _bounded(mdp, following(equation, matrix), None)
     likeliest = equation.first[:-1] + matrix.argmax(axis=1)
     return _solution(mdp, equation, result._replace(policy=likeliest), gamma)
