@@ -1,4 +1,4 @@
-"""What the linearisation at a root predicts: stability, variance, and the best gain.
+"""What the linearisation at a root predicts: stability, variance, and the best step size.
 
 Throughout, J is the Jacobian at the root of the mean of g (h′ in one dimension, the Hessian for a
 gradient), and Γ is the covariance of g there (σ² in one dimension).
@@ -69,7 +69,7 @@ def asymptotic_variance(
     """Return the limit of n^p·Var(x) for steps a/n^p, or of n·Var(average) if ``average``.
 
     It solves BΣ + ΣBᵀ = aΓa, with B = aJ − ½ for p = 1 and B = aJ for p < 1. In one dimension
-    that is a²σ²/(2ah′ − 1) or aσ²/(2h′). It is infinite if p = 1 and the gain is too small. A
+    that is a²σ²/(2ah′ − 1) or aσ²/(2h′). It is infinite if p = 1 and a is too small. A
     constant step has p = 0, and the result holds as that step tends to 0. The average has J⁻¹ΓJ⁻ᵀ
     for ½ < p < 1 (Polyak and Juditsky 1992), and more for p = 1.
 
@@ -86,10 +86,10 @@ def asymptotic_variance(
     from scipy.linalg import solve_continuous_lyapunov
 
     slope, covariance = _linearisation(jacobian, noise)
-    gains, power = _tail(step_size, size := len(slope))
-    drift, push = gains[:, None] * slope, gains[:, None] * covariance * gains
+    constants, power = _tail(step_size, size := len(slope))
+    drift, push = constants[:, None] * slope, constants[:, None] * covariance * constants
     if not stability(drift).stable:
-        raise InputError("these gains make the root unstable; give all coordinates the same one")
+        raise InputError("these step sizes make the root unstable; give all coordinates the same")
     if checks.flag("average", average) and power <= 0.5:
         raise InputError(f"the average's limit needs steps n^−p with p > ½, and p is {power:g}")
     if average and power < 1:
@@ -109,7 +109,7 @@ def asymptotic_variance(
 
 
 def best_gain(jacobian: ArrayLike, noise: ArrayLike = 1.0) -> float:
-    """Return the a for which steps a/n have the least asymptotic mean squared error.
+    """Return the constant a for which steps a/n have the least asymptotic mean squared error.
 
     It is 1/h′ in one dimension. In more, it minimises the trace of `asymptotic_variance`.
 
@@ -129,8 +129,8 @@ def best_gain(jacobian: ArrayLike, noise: ArrayLike = 1.0) -> float:
     critical = stability(slope).critical_gain
 
     def error(excess: float) -> float:
-        gain = critical * (1 + math.exp(excess))
-        return float(np.trace(asymptotic_variance(gain * slope, gain**2 * covariance)))
+        a = critical * (1 + math.exp(excess))
+        return float(np.trace(asymptotic_variance(a * slope, a**2 * covariance)))
 
     return critical * (1 + math.exp(minimize_scalar(error, bounds=(-12, 12)).x))
 
@@ -141,7 +141,7 @@ def averaging_gain(
     """Return the last iterate's asymptotic mean squared error over the average's, after ``steps``.
 
     In one dimension it is ah′·n^(1−p)/2 for p < 1, which grows without end. For steps a/n it is
-    ah′/2, so at the best gain the average is twice as bad as the last iterate.
+    ah′/2, so at the best a the average is twice as bad as the last iterate.
 
     Args:
         jacobian: J, the slope h′ of the mean of g at the root: a number or a matrix.
@@ -160,7 +160,7 @@ def averaging_gain(
     if not 0 < average < math.inf:
         raise InputError(
             f"the average's asymptotic variance is {average:g}, so there is no ratio; give some "
-            "noise, and for steps a/n a gain above stability(jacobian).critical_gain"
+            "noise, and for steps a/n an a above stability(jacobian).critical_gain"
         )
     power = _tail(step_size, len(np.atleast_2d(jacobian)))[1]
     return last / average * checks.whole("steps", steps) ** (1 - power)
@@ -203,7 +203,7 @@ def _linearisation(jacobian: ArrayLike, noise: ArrayLike) -> tuple[np.ndarray, n
 
 
 def _tail(step_size: ScheduleLike, size: int) -> tuple[np.ndarray, float]:
-    """Return each coordinate's gain, and the power that they share."""
+    """Return each coordinate's step-size constant, and the power that they share."""
     steps = every_step(step_size)
     steps.stepper((size, 1), ANY_STEP)
     parts = [steps[i] for i in range(size)] if isinstance(steps, PerState) else [steps] * size

@@ -1,9 +1,9 @@
 """Steps that a run chooses for itself, where the user gives none.
 
-Coordinate i takes the share min(stable, gain/n) of Newton's step 1/h′ᵢ, which `probing` measures.
+Coordinate i takes the share min(stable, a/n) of Newton's step 1/h′ᵢ, which `probing` measures.
 Each time the count n doubles, the run looks back. If g still has a clear mean, x has stalled on its
-way, and the gain rises; otherwise it falls towards that of the efficient step. After the last such
-look the steps are a plain power of n, so its sums are those of the whole run.
+way, and the step-size constant a rises; otherwise it falls towards that of the efficient step.
+After the last such look the steps are a plain power of n, so its sums are those of the whole run.
 """
 
 import math
@@ -22,15 +22,14 @@ from sarl.sa.state import SearchState
 from sarl.support.jit import record
 
 LAST_CALIBRATION = 2**26
-"""The step after which the gains never change."""
+"""The step after which the schedule never changes."""
 
 PERTURBATION_POWER = 0.101
 """Between two calibrations c falls as this power of n (Spall 1998)."""
 
-_FIRST_GAIN = 8.0
-_LEAST_GAIN = (
-    1.5  # the variance is 9/8 of the least, and the rate survives a slope a third as steep
-)
+_FIRST_CONSTANT = 8.0
+# At this the variance is 9/8 of the least, and the rate survives a slope a third as steep.
+_LEAST_CONSTANT = 1.5
 _LEAST_STAGE = 8  # steps from which a mean of g is judged
 
 
@@ -65,7 +64,7 @@ class _Progress:
     cost: int
     """The calls that the geometry took."""
     x: np.ndarray
-    gain: float = _FIRST_GAIN
+    constant: float = _FIRST_CONSTANT
     noise: float = 0.0
     step: int = 0
     probed: int = 0
@@ -74,7 +73,7 @@ class _Progress:
 
 
 class Calibration:
-    """Sets the gains of each run at its start, which all runs share, and then at each doubling.
+    """Sets each run's step sizes at its start, which all runs share, and then at each doubling.
 
     Args:
         name, function: the user's function, as one that gives g or the value to minimise.
@@ -132,7 +131,7 @@ class Calibration:
     def _look_back(self, run: int, search: SearchState, step: int) -> None:
         progress, status = self.progress, search.status[0]
         before = progress.geometry
-        stalled = step - progress.step >= _LEAST_STAGE and self._adjust_gain(search, step)
+        stalled = step - progress.step >= _LEAST_STAGE and self._adjust_constant(search, step)
         # Probing again must be called for, or else cheap beside the steps taken since.
         moved = (np.abs(search.w - before.x) > 0.99 * np.minimum(before.reach, before.width)).any()
         spent = status["evaluations"] - progress.evaluations
@@ -143,13 +142,14 @@ class Calibration:
             self._go_to(search, progress.geometry.x)
             status["evaluations"] += progress.cost
             progress.probed, progress.evaluations = step, int(status["evaluations"])
-            # The gain may have risen only to make up for a slope that was taken as too steep.
+            # The constant may have risen only to make up for a slope that was taken as too steep.
             corrected = float((progress.geometry.newton / before.newton).min())
-            progress.gain = max(progress.gain / max(corrected, 1), min(progress.gain, _FIRST_GAIN))
+            least = min(progress.constant, _FIRST_CONSTANT)
+            progress.constant = max(progress.constant / max(corrected, 1), least)
         progress.x, progress.step = search.w.copy(), step
 
-    def _adjust_gain(self, search: SearchState, step: int) -> bool:
-        """Return whether g had a clear mean over the last stage. If so the gain rises."""
+    def _adjust_constant(self, search: SearchState, step: int) -> bool:
+        """Return whether g had a clear mean over the last stage. If so the constant rises."""
         progress, x = self.progress, search.w
         assert isinstance(search.stepper, ScaledSteps)
         mean, square = search.stepper.moments / (count := step - progress.step)
@@ -161,9 +161,10 @@ class Calibration:
         free |= room == np.inf
         if _has_mean(mean[free], variance[free], count):
             useful = step * progress.geometry.stable
-            progress.gain = max(4 * min(progress.gain, useful), _FIRST_GAIN)
+            progress.constant = max(4 * min(progress.constant, useful), _FIRST_CONSTANT)
             return True
-        progress.gain = max(progress.gain / (2 if progress.gain < 16 else 4), _LEAST_GAIN)
+        lower = progress.constant / (2 if progress.constant < 16 else 4)
+        progress.constant = max(lower, _LEAST_CONSTANT)
         # The deviation of a central difference is that of one value over √2·c. Roots have no c.
         noise = np.sqrt(2 * variance) * np.nan_to_num(search.cells["perturbation"])
         progress.noise = float(np.median(np.nan_to_num(noise)))
@@ -182,10 +183,10 @@ class Calibration:
 
     def _shared(self) -> Power:
         """Return the share of Newton's step, from the next count on."""
-        gain = max(self.progress.gain, _LEAST_GAIN / self.progress.geometry.slowest)
+        constant = max(self.progress.constant, _LEAST_CONSTANT / self.progress.geometry.slowest)
         n = self.progress.step + 1
-        share = min(self.progress.geometry.stable, gain / n)
-        offset = round(gain / share) - n + self.offset
+        share = min(self.progress.geometry.stable, constant / n)
+        offset = round(constant / share) - n + self.offset
         return Power(share * (offset + n) ** self.power, offset, self.power)
 
 
@@ -198,7 +199,7 @@ def _has_mean(mean: np.ndarray, variance: np.ndarray, count: int) -> bool:
 
 def scaled(shared: Power, scales: np.ndarray) -> Schedule:
     """Return each coordinate's schedule, to the four digits that are worth showing."""
-    gains = [float(f"{shared.a * scale:.4g}") for scale in scales]
-    if len(set(gains)) == 1:
-        return replace(shared, a=gains[0])
-    return PerState(tuple((i, replace(shared, a=gain)) for i, gain in enumerate(gains)))
+    constants = [float(f"{shared.a * scale:.4g}") for scale in scales]
+    if len(set(constants)) == 1:
+        return replace(shared, a=constants[0])
+    return PerState(tuple((i, replace(shared, a=a)) for i, a in enumerate(constants)))

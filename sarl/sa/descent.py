@@ -103,10 +103,7 @@ def gradient_descent(
     5.0
     """
     require_function("gradient", gradient, "x, sample")
-    plan = plan_of(
-        x0, bounds=bounds, steps=steps, seed=seed, runs=runs, burn_in=burn_in,
-        checkpoints=checkpoints,
-    )  # fmt: skip
+    plan = plan_of(x0, steps, seed, runs, bounds, burn_in, checkpoints)
     if true_gradient is not None:
         require_function("true_gradient", true_gradient, "x")
         _true_gradient_at(plan.x0.ravel(), true_gradient, plan, "")
@@ -142,11 +139,10 @@ def gradient_descent(
         observers=observers,
         complete=lambda done: with_facts(done, noiseless=batch_size is None),
     )
-    recording = result.recording
-    if true_gradient is not None:
-        errors = [_relative_errors(log, true_gradient, plan) for log in recording.logs]
-        recording = replace(recording, columns={"relative_error": errors})
-    return replace(result, recording=recording)
+    if true_gradient is None:
+        return result
+    errors = [_relative_errors(log, true_gradient, plan) for log in result.recording.logs]
+    return replace(result, recording=replace(result.recording, columns={"relative_error": errors}))
 
 
 def _calibration(call: UserFunction, plan: Plan, size: int, whole: bool) -> Calibration:

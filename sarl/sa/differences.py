@@ -140,10 +140,7 @@ def kiefer_wolfowitz(
     >>> round(result.x, 1)
     3.0
     """
-    plan = plan_of(
-        x0, bounds=bounds, steps=steps, seed=seed, runs=runs, burn_in=burn_in,
-        checkpoints=checkpoints,
-    )  # fmt: skip
+    plan = plan_of(x0, steps, seed, runs, bounds, burn_in, checkpoints)
     return _optimise(
         objective, plan, step_size, perturbation, maximize, common_random_numbers, recalibrate,
         observers_of(stop, callback, plan), simultaneous=False,
@@ -186,10 +183,7 @@ def spsa(
     >>> bool(np.abs(result.x).max() < 0.02), result.steps
     (True, 1000)
     """
-    plan = plan_of(
-        x0, bounds=bounds, steps=steps, seed=seed, runs=runs, burn_in=burn_in,
-        checkpoints=checkpoints,
-    )  # fmt: skip
+    plan = plan_of(x0, steps, seed, runs, bounds, burn_in, checkpoints)
     return _optimise(
         objective, plan, step_size, perturbation, maximize, common_random_numbers, recalibrate,
         observers_of(stop, callback, plan), simultaneous=True,

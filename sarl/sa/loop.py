@@ -180,21 +180,16 @@ class Driver:
             slice(None) if call.shape else 0,
             (1,) * (len(search.w) == 1),
         )
-        sources: tuple[object, ...] = (rng,)
-        loop: Callable[..., bool] = _counted_loop if call.counted else _loop
-        if call.data is not None:
-            sources, loop = (call.data,), _data_loop
-        elif call.sampler is not None:
-            sources, loop = (call.sampler, rng), _sampler_loop
-        arguments = (call.function, *sources, shapes, search, method)
+        forms = call.counted, call.data is not None, call.sampler is not None
+        functions = (call.function if given else None for given in (not any(forms), *forms))
+        source = call.sampler if call.data is None else call.data
+        arguments = (*functions, source, rng, shapes, search, method)
         if self._loop is None:
             # Compiled code would spread one number over an array in silence, so look first.
-            trial = self._bound(search)(
-                self.plan.point(search.probe), self.plan.private_generator(0, 3)
-            )
-            observation(call.name, trial, call.shape, "at step 1")
+            x, spare = self.plan.point(search.probe), self.plan.private_generator(0, 3)
+            observation(call.name, self._bound(search)(x, spare), call.shape, "at step 1")
             with suppress(CannotCompile):
-                self._loop = compiled(loop, arguments, allocates=True)
+                self._loop = compiled(_loop, arguments, allocates=True)
         if self._loop is None:
             self.compiles = False
             notify(f"{call.name} cannot run in a compiled loop; give it floats or float arrays")
@@ -224,61 +219,28 @@ def _block(shapes: _Shapes, search: SearchState) -> int:
 
 
 def _loop(
-    function: Callable[..., ArrayLike],
+    of_rng: Callable[..., ArrayLike] | None,
+    of_step: Callable[..., ArrayLike] | None,
+    of_row: Callable[..., ArrayLike] | None,
+    of_draw: Callable[..., ArrayLike] | None,
+    source: DataSet[object] | Sampler[object] | None,
     rng: np.random.Generator,
     shapes: _Shapes,
     search: SearchState,
     method: Method,
 ) -> bool:
+    """One of the four functions is the user's. Numba drops the branches of those that are None."""
     probe, seen = search.probe.reshape(shapes.x_shape), search.seen.reshape(shapes.y_shape)
     for _ in range(_block(shapes, search)):
-        seen[shapes.y] = function(probe[shapes.x], rng)
-        if not advance(search, method):
-            return False
-    return True
-
-
-def _counted_loop(
-    function: Callable[..., ArrayLike],
-    rng: np.random.Generator,
-    shapes: _Shapes,
-    search: SearchState,
-    method: Method,
-) -> bool:
-    probe, seen = search.probe.reshape(shapes.x_shape), search.seen.reshape(shapes.y_shape)
-    for _ in range(_block(shapes, search)):
-        seen[shapes.y] = function(probe[shapes.x], search.status[0]["step"] + 1, rng)
-        if not advance(search, method):
-            return False
-    return True
-
-
-def _data_loop(
-    function: Callable[..., ArrayLike],
-    data: DataSet[object],
-    shapes: _Shapes,
-    search: SearchState,
-    method: Method,
-) -> bool:
-    probe, seen = search.probe.reshape(shapes.x_shape), search.seen.reshape(shapes.y_shape)
-    for _ in range(_block(shapes, search)):
-        seen[shapes.y] = function(probe[shapes.x], data[search.status[0]["sample"]])
-        if not advance(search, method):
-            return False
-    return True
-
-
-def _sampler_loop(
-    function: Callable[..., ArrayLike],
-    sampler: Sampler[object],
-    rng: np.random.Generator,
-    shapes: _Shapes,
-    search: SearchState,
-    method: Method,
-) -> bool:
-    probe, seen = search.probe.reshape(shapes.x_shape), search.seen.reshape(shapes.y_shape)
-    for _ in range(_block(shapes, search)):
-        seen[shapes.y] = function(probe[shapes.x], sampler(rng))
+        x, status = probe[shapes.x], search.status[0]
+        if of_rng is not None:
+            seen[shapes.y] = of_rng(x, rng)
+        if of_step is not None:
+            seen[shapes.y] = of_step(x, status["step"] + 1, rng)
+        if of_row is not None:
+            seen[shapes.y] = of_row(x, source[status["sample"]])  # type: ignore[index]
+        if of_draw is not None:
+            seen[shapes.y] = of_draw(x, source(rng))  # type: ignore[misc, operator]
         if not advance(search, method):
             return False
     return True

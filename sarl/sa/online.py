@@ -13,7 +13,7 @@ from sarl.core.schedules.fixed import Power
 from sarl.core.schedules.parse import ScheduleLike
 from sarl.sa.loop import compiled_advance, divergence, ending, observation
 from sarl.sa.plan import Point, every_step, like, plan_of, steppers
-from sarl.sa.result import MethodFacts, Result, RunLogs
+from sarl.sa.result import Result, RunLogs, with_facts
 from sarl.sa.roots import REMEDY, Observed
 from sarl.sa.state import BLOW_UP, checkpoints_of
 from sarl.support import checks
@@ -54,7 +54,7 @@ class RobbinsMonro:
         decreasing: bool = False,
         burn_in: int = 0,
     ) -> None:
-        plan = plan_of(x0, bounds=bounds, steps=_ENDLESS, burn_in=burn_in)
+        plan = plan_of(x0, _ENDLESS, bounds=bounds, burn_in=burn_in)
         # The end is unknown, so every step is logged at first, and then one in a hundred or so.
         dense = min(len(plan.marks), 10_000)
         sparse = np.geomspace(dense, _ENDLESS, dense // 3).astype(np.int64)
@@ -115,10 +115,8 @@ class _StreamSearch(RobbinsMonro):
             self.tell(self.ask() - sample)
             if self._ending:
                 break
-        result = self.result()
-        facts = MethodFacts(sample_mean=self._step_size == Power())
-        recording = replace(result.recording, facts=facts)
-        return replace(result, method="running mean", recording=recording)
+        result = with_facts(self.result(), sample_mean=self._step_size == Power())
+        return replace(result, method="running mean")
 
     def follow_quantile(self, samples: Iterable[np.ndarray]) -> Result:
         for sample in samples:
@@ -181,10 +179,9 @@ def running_quantile(
         quartiles = np.quantile(head, [0.25, 0.75], axis=0).reshape(2, -1)
         spreads = zip(quartiles[1] - quartiles[0], np.ptp(head, axis=0).ravel(), strict=True)
         # The responses' standard deviation is √(level·(1 − level)); this makes moves of one size.
-        gains = [
-            (inner or whole or 1.0) / math.sqrt(level * (1 - level)) for inner, whole in spreads
-        ]
-        parts = [Power(float(f"{gain:.3g}"), 10, 0.6) for gain in gains]
+        deviation = math.sqrt(level * (1 - level))
+        constants = [(inner or whole or 1.0) / deviation for inner, whole in spreads]
+        parts = [Power(float(f"{a:.3g}"), 10, 0.6) for a in constants]
         step_size = parts if len(parts) > 1 else parts[0]
     start = np.quantile(head, level, axis=0) if x0 is None else like("x0", x0, head[0])
     return _StreamSearch(start, level, step_size, burn_in=burn_in).follow_quantile(stream)

@@ -100,22 +100,19 @@ def decompose(result: Result, mean: PointFunction, run: int = 0) -> "pd.DataFram
     >>> decompose(result, lambda x: x).iloc[-1][["x", "drift", "noise"]].tolist()
     [0.75, -1.0, -0.25]
     """
-    log, field = _log(result, run), _field(result, mean)
+    log, field, plan = _log(result, run), _field(result, mean), result.recording.plan
     if len(log) <= log["step"][-1, 0]:
-        steps = result.recording.plan.steps
-        raise InputError(f"the history skips steps; run again with checkpoints={steps}")
+        raise InputError(f"the history skips steps; run again with checkpoints={plan.steps}")
     before, moves = log["x"][:-1], log[1:]
     jumps = np.zeros(before.shape)
     if result.recording.facts.calibrated_until is not None:
         jumps, before = moves["before"] - before, moves["before"]
     h = np.array([field(x) for x in before]).reshape(before.shape)
     drift, noise = -moves["alpha"] * h, -moves["alpha"] * (moves["g"] - h)
-    if "beta" in result.recording.fields:
+    if result.recording.is_process:
         drift = -moves["alpha"] * before + moves["beta"] * (before - h)
         noise = moves["x"] - before - drift
-    at_bound = (moves["x"] == result.recording.plan.low) | (
-        moves["x"] == result.recording.plan.high
-    )
+    at_bound = (moves["x"] == plan.low) | (moves["x"] == plan.high)
     clipped = jumps + np.where(at_bound, moves["x"] - before - drift - noise, 0.0)
     parts = {"drift": drift, "noise": noise, "clipped": clipped}
     sums = {name: np.insert(part.cumsum(axis=0), 0, 0.0, axis=0) for name, part in parts.items()}
@@ -185,17 +182,14 @@ def _log(result: Result, run: int) -> np.ndarray:
 def _field(result: Result, mean: Callable[..., ArrayLike]) -> Callable[[np.ndarray], np.ndarray]:
     """Return h, the mean of g, as a function of flat coordinates."""
     require_function("mean", mean, "x")
-    plan, target = result.recording.plan, result.recording.logs[0]["target"][0]
+    recording = result.recording
+    plan, target = recording.plan, recording.logs[0]["target"][0]
 
     def field(x: np.ndarray) -> np.ndarray:
         value = observation("mean", mean(plan.point(x)), plan.x0.shape, "on the path").ravel()
         if np.isnan(value).any():
             raise InputError(f"mean gave nan at x = {plan.point(x)}; it must give numbers")
-        return (
-            x - value
-            if "beta" in result.recording.fields
-            else result.recording.sign * (value - target)
-        )
+        return x - value if recording.is_process else recording.sign * (value - target)
 
     return field
 

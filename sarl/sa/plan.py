@@ -87,11 +87,10 @@ class Plan:
 
 def plan_of(
     x0: ArrayLike,
-    *,
-    bounds: Bounds | None = None,
     steps: int,
     seed: int | None = 0,
     runs: int | None = None,
+    bounds: Bounds | None = None,
     burn_in: int = 0,
     checkpoints: int | None = None,
 ) -> Plan:

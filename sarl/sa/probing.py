@@ -71,10 +71,10 @@ class Prober:
 
     def at_iterate(self, x: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """Return an observation for each key, where a failure is the function's own fault."""
-        rows = []
+        rows, x = [], np.clip(x, self.plan.low, self.plan.high)
         for key in keys:
             self.calls += 1
-            point = self.plan.point(np.clip(x, self.plan.low, self.plan.high))
+            point = self.plan.point(x)
             rows.append(seen := self.function(point, np.random.default_rng(key)))
             if not np.isfinite(seen).all():
                 raise InputError(
@@ -83,7 +83,7 @@ class Prober:
                 )
         return np.array(rows)
 
-    def at_trial(self, x: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    def at_probe(self, x: np.ndarray, keys: np.ndarray) -> np.ndarray:
         """Return the same at a point that may lie outside the function's domain."""
         try:
             return self.at_iterate(x, keys)
@@ -220,7 +220,7 @@ def _secant(
 ) -> _Rung:
     def probe(width: float) -> _Rung:
         centre = prober.inside(x, offset := width * direction)
-        rises = prober.at_trial(centre + offset, keys) - prober.at_trial(centre - offset, keys)
+        rises = prober.at_probe(centre + offset, keys) - prober.at_probe(centre - offset, keys)
         along = rises @ direction
         agreed = abs(along.mean()) > 0.85 * np.abs(along).mean()
         return _Rung(width, abs(along.mean()) if agreed else 0.0, rises)
@@ -313,13 +313,13 @@ class _Surface:
         """Return whether the noise is the same at a point nearby, so that one draw serves."""
         beside = self.x + _first_widths(self.x, None) * self.prober.rng.normal(size=self.x.size)
         try:
-            changes = self.prober.at_trial(beside, keys).ravel() - values
+            changes = self.prober.at_probe(beside, keys).ravel() - values
         except _Undefined:
             return False
         return bool(np.ptp(changes) <= 1e-9 * np.abs([changes, values]).max())
 
     def values_at(self, x: np.ndarray) -> np.ndarray:
-        return self.prober.at_trial(x, self.keys).ravel()
+        return self.prober.at_probe(x, self.keys).ravel()
 
     def differences(self, offset: np.ndarray) -> np.ndarray:
         """Return the first and the second central difference, for each draw."""

@@ -187,7 +187,7 @@ def dvoretzky(
     (True, 3000)
     """
     require_function("process", process, "delta, k, rng")
-    plan = plan_of(x0, steps=steps, seed=seed, runs=runs, checkpoints=checkpoints)
+    plan = plan_of(x0, steps, seed, runs, checkpoints=checkpoints)
     alphas = schedule(step_size)
     betas = None if beta is None else schedule(beta).require(ANY_STEP._replace(role="beta"))
     beta_stepper = steppers(betas or schedule(1.0), plan.x0.size)()

@@ -65,6 +65,11 @@ class RunLogs:
         return np.array([log[-1] for log in self.logs])
 
     @property
+    def is_process(self) -> bool:
+        """Whether these are runs of a Dvoretzky process, whose x is Δ."""
+        return "beta" in self.fields
+
+    @property
     def finished(self) -> list[np.ndarray]:
         """The logs of the runs that did not blow up."""
         return [log for log, ending in zip(self.logs, self.endings, strict=True) if not ending]
@@ -81,7 +86,7 @@ class Result:
 
     `sarl.diagnose`, `sarl.intervals`, `sarl.plot` and `sarl.report` take it.
 
-    With ``runs=k``, each of ``x``, ``average``, ``diverged``, ``steps`` and ``evaluations`` gains
+    With ``runs=k``, each of ``x``, ``average``, ``diverged``, ``steps`` and ``evaluations`` gets
     a leading axis of k. A run that diverged keeps the values that it had when it stopped.
     """
 
@@ -93,7 +98,7 @@ class Result:
     beta: Schedule | None = None
     """The weights of a Dvoretzky process's η, where they are not its α."""
     calibration: int = 0
-    """The evaluations spent on choosing gains at x0. All runs share them."""
+    """The evaluations spent on choosing steps at x0. All runs share them."""
     compiled: bool = False
     """Whether the loop around the user's function was compiled."""
     message: str = ""

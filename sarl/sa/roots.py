@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from sarl.core.ledger import Bounds
 from sarl.core.schedules.fixed import Fixed, PerState
-from sarl.core.schedules.parse import ScheduleLike, schedule
+from sarl.core.schedules.parse import ScheduleLike
 from sarl.sa.calibrate import Calibration
 from sarl.sa.loop import (
     CALIBRATED_REMEDY,
@@ -91,10 +91,7 @@ def robbins_monro(
     (3.0, False)
     """
     require_function("observe", observe, "x, rng")
-    plan = plan_of(
-        x0, bounds=bounds, steps=steps, seed=seed, runs=runs, burn_in=burn_in,
-        checkpoints=checkpoints,
-    )  # fmt: skip
+    plan = plan_of(x0, steps, seed, runs, bounds, burn_in, checkpoints)
     method = Observed(-1.0 if checks.flag("decreasing", decreasing) else 1.0)
     call, level = UserFunction("observe", observe, plan.x0.shape), like("target", target, plan.x0)
     observers = observers_of(stop, callback, plan)
@@ -155,10 +152,7 @@ def two_time_scales(
     [4.0, 2.0]
     """
     require_function("observe", observe, "x, rng")
-    plan = plan_of(
-        x0, bounds=bounds, steps=steps, seed=seed, runs=runs, burn_in=burn_in,
-        checkpoints=checkpoints,
-    )  # fmt: skip
+    plan = plan_of(x0, steps, seed, runs, bounds, burn_in, checkpoints)
     scales = _one("step_size", step_size), _one("slow_step", slow_step)
     slow_steps = tuple((int(i), scales[1]) for i in _coordinates(slow, plan.x0))
 
@@ -176,7 +170,7 @@ def two_time_scales(
 
 
 def _one(name: str, form: ScheduleLike) -> Fixed:
-    if not isinstance(steps := every_step(schedule(form)), Fixed):
+    if not isinstance(steps := every_step(form), Fixed):
         raise InputError(f'{name} is {steps}; give one function of the count, such as "1/n^0.6"')
     return steps
 

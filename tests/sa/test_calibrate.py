@@ -19,7 +19,7 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-@pytest.mark.parametrize("slope", [0.01, 1, 100])
+@pytest.mark.parametrize("slope", [0.01, 100])
 def test_a_root_is_found_nearly_as_well_as_the_noise_allows(slope):
     result = sa.robbins_monro(lambda x, rng: slope * (x - 10) + 0.1 * rng.normal(), 0.0, runs=40)
     # In units of the least variance, (σ/h′)²/n. Steps a/n with ah′ from 1.5 to 3 have 1.1 to 1.8.

@@ -50,7 +50,7 @@ def test_the_split_of_a_dvoretzky_process():
 
 
 def test_the_error_of_robbins_monro_falls_with_slope_one():
-    result = sa.robbins_monro(lambda x, rng: x - 1 + rng.normal(), 5.0, steps=500, runs=400)
+    result = sa.robbins_monro(lambda x, rng: x - 1 + rng.normal(), 5.0, 0, "1/n", 500, runs=400)
     curve = sa.mean_squared_error(result, 1)
     # The logarithms of two means of 400 squares, a decade apart, with correlation 1/10.
     assert curve.standard_error == pytest.approx(math.sqrt(3.6 / 400) / math.log(10), rel=0.5)
