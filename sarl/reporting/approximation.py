@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from sarl.core.schedules.base import Schedule
-from sarl.reporting.figure import NotebookFigure, tidy
+from sarl.reporting.figure import NotebookFigure, blank, legend, tidy
 from sarl.sa.paths import mean_ode, mean_squared_error
 from sarl.sa.plan import PointFunction, like
 from sarl.sa.result import Result
@@ -31,7 +31,7 @@ def plot_approximation(
     >>> [axes.get_title() for axes in plot_approximation(result, root=0.0).axes]
     ['Iterates', 'Distance to the root', 'Ledger']
     """
-    if root is None and "beta" in result.recording.fields:
+    if root is None and result.recording.is_process:
         root = 0.0
     point = None if root is None else like("root", root, result.recording.plan.x0).ravel()
     figure = NotebookFigure(figsize=(13, 4.2), layout="constrained")
@@ -42,8 +42,7 @@ def plot_approximation(
     for axes in figure.axes:
         tidy(axes)
         axes.set_xlabel("step")
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize="small")
+        legend(axes)
     title = result.method[0].upper() + result.method[1:]
     calibrated = result.recording.facts.calibrated_until
     if calibrated:
@@ -71,7 +70,7 @@ def _line(axes: Axes, x: np.ndarray, y: np.ndarray, **style: object) -> None:
 
 def _paths(axes: Axes, result: Result, root: np.ndarray | None, mean: PointFunction | None) -> None:
     first, size = result.recording.logs[0], result.recording.plan.x0.size
-    symbol = "Δ" if "beta" in result.recording.fields else "x"
+    symbol = "Δ" if result.recording.is_process else "x"
     for i in range(min(size, _MOST_COORDINATES)):
         for log in result.recording.logs[1:_MOST_RUNS]:
             _line(axes, log["step"][:, i], log["x"][:, i], color=_PALETTE[i], alpha=0.25, lw=0.7)
@@ -102,7 +101,7 @@ def _paths(axes: Axes, result: Result, root: np.ndarray | None, mean: PointFunct
 def _errors(axes: Axes, result: Result, root: ArrayLike | None, point: np.ndarray | None) -> None:
     kept = result.recording.finished
     log = (kept or result.recording.logs)[0][1:]
-    names = ("x",) if "beta" in result.recording.fields else ("x", "average")
+    names = ("x",) if result.recording.is_process else ("x", "average")
     if len(kept) > 1 and root is not None:
         title, curves = f"Mean squared error over {len(kept):,} runs", {}
         for name in names:
@@ -148,4 +147,4 @@ def _logarithmic(axes: Axes, steps: np.ndarray, curves: dict[str, np.ndarray]) -
     if axes.lines:
         axes.set(xscale="log", yscale="log")
     else:
-        axes.text(0.5, 0.5, "nothing above 0", ha="center", transform=axes.transAxes)
+        blank(axes, "nothing above 0")

@@ -3,15 +3,14 @@
 from collections.abc import Hashable, Sequence
 from functools import partial
 from numbers import Real
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, TypeGuard, cast
 
 import numpy as np
 import seaborn as sns
 from gymnasium.spaces import Box
-from matplotlib import colors
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.colors import Normalize
+from matplotlib.collections import PolyCollection, QuadMesh
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.patches import Patch
@@ -28,7 +27,7 @@ from sarl.reporting.figure import NotebookFigure, short_label
 from sarl.solvers.dynamic_programming import Iterated
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
-from sarl.training.data import RunData
+from sarl.training.data import RunData, has_baseline
 from sarl.training.features import LinearPolicy, features_of
 from sarl.training.run import Run, data_of
 
@@ -153,7 +152,8 @@ def _on_board(result: Drawable, model: MDP, layout: Layout, title: str) -> Figur
     figure = NotebookFigure(figsize=size, layout="compressed")
     axes = figure.subplots()
     image = draw_board(axes, result, model, layout, inch)
-    figure.colorbar(image, ax=axes, label="V(s)", aspect=12, pad=0.03)
+    if not np.isnan(result.V).all():  # a policy may have been learnt with no values
+        figure.colorbar(image, ax=axes, label="V(s)", aspect=12, pad=0.03)
     axes.set_title(title, parse_math=False)
     return figure
 
@@ -217,7 +217,7 @@ def _paint_board(
     axes: Axes, board: np.ndarray, values: np.ndarray, scale: Normalize | None
 ) -> tuple[AxesImage, np.ndarray]:
     """Colour the squares. Return the values' image, and every square's colour."""
-    idle = np.zeros((*board.shape, 4))
+    idle = np.ones((*board.shape, 4))
     idle[board == "#"], idle[board == "G"], idle[board == "H"] = _WALL, _GOAL, _HOLE
     axes.imshow(idle, interpolation="nearest")
     image = axes.imshow(values, cmap="YlGnBu", norm=scale, interpolation="nearest")
@@ -341,10 +341,7 @@ def _on_pairs(
         actions = _level_names(cuts.levels)
     count = Q.shape[1] if Q is not None else 1 if policy is None else policy.max() + 1
     actions = ["stick", "hit"] if hands and count <= 2 else actions or range(count)
-    figure = _plot_maps(maps, V, policy, actions)
-    for axes in figure.axes[: 1 + (policy is not None)] if shape else ():
-        axes.invert_yaxis()  # row 0 is at the top
-    return figure
+    return _plot_maps(maps, V, policy, actions)
 
 
 def _shaped(
@@ -355,20 +352,13 @@ def _shaped(
     for state in np.flatnonzero(shown).tolist():
         label = state if labels is None else labels[state]
         place = divmod(label, shape[1]) if isinstance(label, int) else label
-        if not (
-            _is_pair(place)
-            and all(i in range(n) for i, n in zip(cast(tuple, place), shape, strict=True))
-        ):
+        if not (_is_pair(place) and place[0] in range(shape[0]) and place[1] in range(shape[1])):
             raise InputError(
                 f"shape {shape} has no square for the state {label!r}; give the grid's own"
             )
-        states[tuple(map(int, cast(tuple, place)))] = state
-    return StateMap(
-        "",
-        _labelled_axis("column", range(shape[1])),
-        _labelled_axis("row", range(shape[0])),
-        states,
-    )
+        states[int(place[0]), int(place[1])] = state
+    rows, columns = map(range, shape)
+    return StateMap("", _labelled_axis("column", columns), _labelled_axis("row", rows), states)
 
 
 def _level_names(levels: object) -> list[str]:
@@ -385,8 +375,12 @@ def _on_plane(run: RunData) -> Figure | None:
         weights = np.column_stack([weights, run.reachable.any(axis=1) / features.most_active])
     x, y = (np.linspace(low, high, _PLANE_SIDE + 1) for low, high in ends.T)
     points = np.stack(np.meshgrid(x[:-1] + np.diff(x) / 2, y[:-1] + np.diff(y) / 2), axis=-1)
-    at = LinearPolicy(run.learner, problem, weights).values
-    Q, states = np.array([at(point) for point in points.reshape(-1, 2)]), np.arange(_PLANE_SIDE**2)
+
+    def given_by(weights: np.ndarray) -> np.ndarray:
+        at = LinearPolicy(run.learner, problem, weights).values
+        return np.array([at(point) for point in points.reshape(-1, 2)])
+
+    Q, states = given_by(weights), np.arange(_PLANE_SIDE**2)
     if isinstance(features, Tiles):
         Q, states = Q[:, :-1], np.where(Q[:, -1] >= 0.5, states, -1)
     if (states < 0).all():
@@ -396,7 +390,11 @@ def _on_plane(run: RunData) -> Figure | None:
     actions = _level_names(problem.levels["values"]) if problem.levels else actions
     policy = None if run.learner.evaluates else Q.argmax(axis=1)
     state_map = StateMap("", *sides, states.reshape(_PLANE_SIDE, -1))
-    return _plot_maps([state_map], Q.max(axis=1), policy, actions)
+    V = Q.max(axis=1)
+    if run.learner.prefers:  # Q then holds preferences, and any values are the baseline's
+        learnt = has_baseline(run.arrays)
+        V = given_by(run.arrays["memory.baseline.values"])[:, 0] if learnt else V * np.nan
+    return _plot_maps([state_map], V, policy, actions)
 
 
 def _plane_of(run: RunData) -> np.ndarray | None:
@@ -428,7 +426,7 @@ def state_maps(
     if not any(_is_pair(labels[state]) for state in seen[:3].tolist()):
         return []
     # A growing table may have an odd row, such as a start that reset says nothing of.
-    pairs = {s: cast(tuple, label) for s in seen.tolist() if _is_pair(label := labels[s])}
+    pairs = {s: label for s in seen.tolist() if _is_pair(label := labels[s])}
     if len(pairs) <= len(seen) / 2:
         return []
     sides, places = [], []
@@ -452,7 +450,7 @@ def state_maps(
     return [StateMap("", x, y, states)]
 
 
-def _is_pair(label: object) -> bool:
+def _is_pair(label: object) -> TypeGuard[tuple]:
     return isinstance(label, tuple) and len(label) == 2
 
 
@@ -495,12 +493,14 @@ def _blackjack_maps(shown: np.ndarray) -> list[StateMap]:
 def _plot_maps(
     maps: list[StateMap], V: np.ndarray, policy: np.ndarray | None, actions: Sequence[object]
 ) -> Figure:
-    """Draw a row for each map: its policy, (S,), if there is one, and its values."""
-    columns = 1 if policy is None else 2
+    """Draw a row for each map: its policy and its values, each (S,), where it has them."""
+    has_values = policy is None or not np.isnan(V).all()
+    columns = has_values + (policy is not None)
     heights = [len(state_map.states) for state_map in maps]
     figure = NotebookFigure(figsize=(5.2 * columns, 1.4 + 3 * len(maps)), layout="constrained")
     grid = figure.subplots(len(maps), columns, squeeze=False, height_ratios=heights)
-    paint_values(figure, grid[:, -1], maps, [V] * len(maps))
+    if has_values:
+        paint_values(figure, grid[:, -1], maps, [V] * len(maps))
     if policy is not None:
         paint_policies(figure, grid[:, 0], maps, [policy] * len(maps), actions)
     return figure
@@ -510,15 +510,11 @@ def paint_values(
     figure: Figure, column: np.ndarray, maps: list[StateMap], tables: list[np.ndarray]
 ) -> None:
     """Draw each map's values, (S,), on its own axes, with one scale for all."""
-    pairs = zip(maps, tables, strict=True)
-    values = [np.where(state_map.states < 0, np.nan, V[state_map.states]) for state_map, V in pairs]
-    scale = colors.Normalize()
-    scale.autoscale(np.ma.masked_invalid(np.concatenate(values, axis=None)))
-    for state_map, shades, axes in zip(maps, values, column, strict=True):
-        mesh = axes.pcolormesh(
-            state_map.x.borders, state_map.y.borders, shades, cmap="viridis", norm=scale
-        )
-        _frame(axes, state_map, "value")
+    shown = [V[x.states[x.states >= 0]] for x, V in zip(maps, tables, strict=True)]
+    scale = Normalize()
+    scale.autoscale(np.ma.masked_invalid(np.concatenate(shown)))
+    for axes, state_map, V in zip(column, maps, tables, strict=True):
+        mesh = _paint_map(axes, state_map, "value", "viridis", scale, V)
     figure.colorbar(mesh, ax=column, label="V(s)")
 
 
@@ -534,26 +530,17 @@ def paint_policies(
     count = len(actions)
     few = count <= _MOST_NAMED_ACTIONS
     palette = sns.color_palette("colorblind", count) if few else []
-    shades = colors.ListedColormap(palette) if few else "plasma"
+    shades = ListedColormap(palette) if few else "plasma"
+    scale = Normalize(-0.5, count - 0.5)
     for axes, state_map, policy in zip(column, maps, policies, strict=True):
-        chosen = np.where(state_map.states < 0, np.nan, policy[state_map.states])
-        mesh = axes.pcolormesh(
-            state_map.x.borders,
-            state_map.y.borders,
-            chosen,
-            cmap=shades,
-            vmin=-0.5,
-            vmax=count - 0.5,
-        )
-        _frame(axes, state_map, "policy")
-    if not few:
-        named = count <= _MOST_TICKS
-        bar = figure.colorbar(mesh, ax=column, label="" if named else "the action's number")
-        if named:
-            names = [short_label(actions, action) for action in range(count)]
-            bar.ax.yaxis.set_ticks(range(count), names, parse_math=False)
+        mesh = _paint_map(axes, state_map, "policy", shades, scale, policy)
+    if count > _MOST_TICKS:
+        figure.colorbar(mesh, ax=column, label="the action's number")
         return
     names = [short_label(actions, action) for action in range(count)]
+    if not few:
+        figure.colorbar(mesh, ax=column).ax.yaxis.set_ticks(range(count), names, parse_math=False)
+        return
     patches = [Patch(color=colour) for colour in palette]
     legend = column[key_at].legend(
         patches, names, title="action", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
@@ -562,13 +549,25 @@ def paint_policies(
         text.set_parse_math(False)
 
 
-def _frame(axes: Axes, state_map: StateMap, what: str) -> None:
+def _paint_map(
+    axes: Axes,
+    state_map: StateMap,
+    what: str,
+    shades: Colormap | str,
+    scale: Normalize,
+    table: np.ndarray,
+) -> QuadMesh:
+    _, x, y, states = state_map
+    squares = np.where(states < 0, np.nan, table[states])
+    mesh = axes.pcolormesh(x.borders, y.borders, squares, cmap=shades, norm=scale)
     axes.set_title(f"{state_map.title}{what}".capitalize(), loc="left", fontsize=11)
     axes.tick_params(labelsize=8)
-    for axis, side in ((axes.xaxis, state_map.x), (axes.yaxis, state_map.y)):
+    axes.yaxis.set_inverted(y.name == "row")  # row 0 is at the top
+    for axis, side in ((axes.xaxis, x), (axes.yaxis, y)):
         axis.set_label_text(side.name, parse_math=False)
         if side.ticks is not None:
             places = range(0, len(side.ticks), -(-len(side.ticks) // _MOST_TICKS))
             names = [short_label(side.ticks, place) for place in places]
             crowded = axis is axes.xaxis and sum(map(len, names)) > 36
             axis.set_ticks(places, names, parse_math=False, rotation=90 * crowded)
+    return mesh

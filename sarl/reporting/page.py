@@ -16,7 +16,7 @@ from sarl.reporting.approximation import plot_approximation
 from sarl.reporting.figure import NotebookFigure, tidy
 from sarl.reporting.grid import picture
 from sarl.reporting.html import diagnosed, embed, render
-from sarl.reporting.plot import PANEL_SIZE, check_trained, headline, panels_of
+from sarl.reporting.plot import PANEL_SIZE, check_trained, headline, held_in, panels_of
 from sarl.sa.result import Result
 from sarl.support.atomic import write_text
 from sarl.support.digest import is_ours
@@ -115,13 +115,14 @@ def _policy(run: RunData) -> dict[str, object]:
         for state, action in zip(states.tolist(), run.policy[states].tolist(), strict=True)
     ]
     note += " A dash marks a state that was never visited." * (not visits[states].all())
-    return {"headings": ["state", "action", "value", "visits"], "rows": rows, "note": note}
+    rating = "preference" if run.learner.prefers else "value"
+    return {"headings": ["state", "action", rating, "visits"], "rows": rows, "note": note}
 
 
 def _cells(run: RunData) -> dict[str, object]:
     """Return the table's headings and rows, and a note on which cells it holds."""
     cells = np.flatnonzero(run.reachable)
-    numbers = {"value": run.answer.ravel()[cells]}
+    numbers = {held_in(run): run.answer.ravel()[cells]}
     linear = run.learner.has_features
     if run.exact is not None and not linear:  # many weights may give the same values
         numbers["exact"] = run.exact.ravel()[cells]

@@ -149,6 +149,11 @@ def panels_of(run: RunData) -> dict[str, Callable[[Axes, RunData], None]]:
     return panels
 
 
+def held_in(run: RunData) -> str:
+    """Return the name of the number that a cell holds."""
+    return "preference" if run.learner.prefers and not run.learner.has_features else "value"
+
+
 def _noun(run: RunData) -> str:
     return "weight" if run.learner.has_features else "cell"
 
@@ -165,7 +170,7 @@ def _beatable(axes: Axes, run: RunData) -> None:
     """A game's exploitability, or with no model the record against a random opponent."""
     curves = {"exploitability": (RED, "")}
     if run.model is not None:
-        over_steps(axes, run, "Exploitability: what a best reply gains", "exploitability")
+        over_steps(axes, run, "Exploitability: what a best reply wins", "exploitability")
     else:
         over_steps(axes, run, "Against a random opponent", "share of the games")
         curves = {"wins_vs_random": (GREEN, "won"), "losses_vs_random": (RED, "lost")}
@@ -236,7 +241,8 @@ def _approximation_errors(axes: Axes, run: RunData) -> None:
 def _movement(axes: Axes, run: RunData) -> None:
     """In place of Δ_k, how far the table moved from each checkpoint to the next."""
     steps, values = _by_cell(run, "value")
-    lacking = "No known limit" if run.learner.has_features else "No exact values"
+    are_values = not (run.learner.has_features or run.learner.prefers)
+    lacking = "No exact values" if are_values else "No known limit"
     over_steps(
         axes, run, f"{lacking}: movement, not error", f"a {_noun(run)}'s change between checkpoints"
     )
@@ -356,8 +362,8 @@ def _by_visits(axes: Axes, run: RunData) -> None:
         axes.set_xlim(0.7 * visits.min() - 0.3, 1.5 * visits.max())
     else:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(4, integer=True, min_n_ticks=1))
-    shown = "error" if exact else "value"
-    name_axes(axes, f"Each {_noun(run)}'s final {shown}", "visits", "Δ" if exact else "value")
+    shown = "error" if exact else held_in(run)
+    name_axes(axes, f"Each {_noun(run)}'s final {shown}", "visits", "Δ" if exact else shown)
 
 
 def _largest_and_typical(

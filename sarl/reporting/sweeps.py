@@ -1,7 +1,6 @@
 """Dynamic programming, step by step."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps
@@ -89,8 +88,7 @@ def _boards(shown: _Iterates, model: MDP, layout: Layout) -> Figure:
     scale.autoscale(every)
     for place, (title, iterate) in enumerate(shown.items(), 1):
         axes = figure.add_subplot(down, across, place, title=title)
-        # Ties are those of the iterate's own Q, however far that is from Q*.
-        image = draw_board(axes, replace(iterate, error_bound=0.0), model, layout, inch, scale)
+        image = draw_board(axes, iterate, model, layout, inch, scale)
     figure.colorbar(image, ax=figure.axes, label="V(s)", aspect=12 * down, pad=0.02)
     return figure
 

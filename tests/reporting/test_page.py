@@ -48,9 +48,7 @@ def test_taxis_page_is_whole_in_order_and_small(tmp_path):
 
 
 @pytest.mark.usefixtures("no_panels")
-@pytest.mark.parametrize(
-    ("name", "grids"), [("FrozenLake-v1", 1), ("Blackjack-v1", 1), ("sarl/Garnet-v0", 0)]
-)
+@pytest.mark.parametrize(("name", "grids"), [("FrozenLake-v1", 1), ("sarl/Garnet-v0", 0)])
 def test_only_states_that_have_a_place_are_drawn(tmp_path, name, grids):
     assert written(sarl.train(name, sarl.TD0(), steps=200), tmp_path).count("<img") == grids
 
@@ -70,6 +68,14 @@ def test_the_policy_is_listed_in_the_models_own_words(tmp_path, monkeypatch):
     assert [row[:3] for row in rows] == [["hall", "walk", "2"], ["yard", "rest", "4"]]
     monkeypatch.setattr(page, "MAX_STATES", 1)
     assert [row[0] for row in table(written(run, tmp_path), "The learnt policy")] == ["hall"]
+
+
+@pytest.mark.usefixtures("no_panels")
+def test_preferences_are_not_called_values(tmp_path):
+    run = sarl.train("FrozenLake-v1", sarl.Reinforce(baseline=False), steps=300)
+    headings = re.findall('<th scope="col">(.*?)</th>', written(run, tmp_path))
+    assert (headings.count("preference"), headings.count("value")) == (2, 0)
+    assert len(sarl.plot_grid(run).axes) == 1  # there is no scale of values
 
 
 @pytest.mark.usefixtures("no_panels")

@@ -41,7 +41,7 @@ def browser(tmp_path_factory):
 def written(tmp_path_factory):
     model = sarl.MDP.from_arrays(*dense_arrays(6, 2))
     model = dataclasses.replace(model, state_labels=LABELS, name="<u>maze</u>")
-    run = sarl.train(model, sarl.QLearning(gamma=0.5, step_size=0.5), steps=20_000)
+    run = sarl.train(model, sarl.QLearning(gamma=0.5, step_size=0.5), steps=20_000, checkpoints=3)
     path = tmp_path_factory.mktemp("page") / "report.html"
     sarl.report(run, path)
     return run, path
@@ -49,7 +49,8 @@ def written(tmp_path_factory):
 
 @pytest.fixture
 def run(browser, written):
-    browser.get(written[1].as_uri())
+    if browser.current_url != (page := written[1].as_uri()):
+        browser.get(page)
     return written[0]
 
 
@@ -102,10 +103,10 @@ def test_empty_cells_sort_last_and_a_hidden_value_counts(browser, tmp_path):
     assert sorted_column(browser, "x") == [*rising[::-1], "–"]
 
 
-@pytest.mark.parametrize(("width", "columns"), [(360, 1), (1400, 3)])
-def test_it_fits_the_screen(browser, run, width, columns):
-    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    assert browser.execute_script("return document.documentElement.scrollWidth") <= width
-    lefts = browser.execute_script("return [...document.images].map(image => image.offsetLeft)")
-    assert len(set(lefts)) == columns
+def test_it_fits_the_screen(browser, run):
+    for width, columns in (360, 1), (1400, 3):
+        screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+        lefts = browser.execute_script("return [...document.images].map(image => image.offsetLeft)")
+        assert len(set(lefts)) == columns

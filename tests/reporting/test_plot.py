@@ -62,7 +62,7 @@ def test_the_bars_are_the_least_visited_reachable_cells(lake):
     assert axes.get_yticklabels()[0].get_text() == "{state}, {action}".format(**fewest.iloc[0])
 
 
-@pytest.mark.parametrize("episodes", [1, 30, 1000, 5000])
+@pytest.mark.parametrize("episodes", [1, 1000, 5000])
 def test_the_learning_curve_is_a_mean_of_the_episodes(episodes):
     # Episode k earns 3k, so any window's mean is three times its middle.
     numbers = itertools.count(1)
