@@ -89,6 +89,13 @@ def test_the_heat_map_puts_each_mean_in_its_cell(study):
     assert [tick.get_text() for tick in axes.get_xticklabels()] == ["0.1", "1/n"]
 
 
+@pytest.mark.parametrize(("metric", "sign"), [("total_reward", 1), ("delta_max", -1)])
+def test_light_is_good_in_a_heat_map(study, metric, sign):
+    cells = study.heatmap("step_size", "epsilon", metric).axes[0].collections[0]
+    means = cells.get_array().ravel()
+    assert cells.to_rgba(means)[:, :3].sum(axis=1)[(sign * means).argmax()] > 2
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

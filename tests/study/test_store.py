@@ -15,7 +15,7 @@ import pytest
 import sarl
 from sarl.study import job
 from sarl.study.result import Study
-from sarl.study.software import software
+from sarl.study.software import VERSIONS
 
 LAKE = "FrozenLake-v1"
 VERSION_1 = Path(__file__).parent / "version-1"
@@ -154,7 +154,7 @@ def test_a_compiled_target_sees_a_changed_global(trained, tmp_path):
 
 def test_another_version_of_sarl_runs_again(trained, monkeypatch):
     trained()
-    monkeypatch.setitem(software(), "sarl", "99")
+    monkeypatch.setitem(VERSIONS, "sarl", "99")
     assert trained() == [0, 1]
 
 
