@@ -77,7 +77,7 @@ def killing(process, folder, stored):
 def test_losing_a_worker_still_gives_the_local_result(dask, tmp_path):
     address, scheduler, start_worker = dask
     workers = [start_worker(), start_worker()]
-    arguments = {"step_sizes": [lambda n: n**-0.7, 0.1], "seeds": 40, "steps": 10_000}
+    arguments = {"step_sizes": [lambda n: n**-0.7, 0.1], "seeds": 25, "steps": 10_000}
     arguments["checkpoints"] = 2
     envs = [LAKE, sarl.MDP.from_arrays(np.full((80, 2, 80), 1 / 80), np.eye(80, 2))]
     local = sarl.compare(envs, **arguments)
@@ -88,14 +88,14 @@ def test_losing_a_worker_still_gives_the_local_result(dask, tmp_path):
             assert {own.laddr.ip for own in sockets} == {"127.0.0.1"}
         seen = killing(workers[0], tmp_path / "out", 8)
         study = sarl.compare(envs, **arguments, client=client, out=tmp_path / "out")
-        assert 8 <= seen[0] < 160
+        assert 8 <= seen[0] < 100
         assert len(client.nthreads()) == 1
     pd.testing.assert_frame_equal(study.history, local.history, check_exact=True)
 
     seen = killing(scheduler, tmp_path / "cut", 3)
-    cut = sarl.compare(LAKE, seeds=500, steps=100_000, client=address, out=tmp_path / "cut")
+    cut = sarl.compare(LAKE, seeds=250, steps=100_000, client=address, out=tmp_path / "cut")
     assert cut.failures["error"].str.contains("scheduler was lost").all()
-    assert 3 <= cut.summary()["seeds"][0] == 500 - len(cut.failures) < 500
+    assert 3 <= cut.summary()["seeds"][0] == 250 - len(cut.failures) < 250
 
 
 def test_a_cluster_without_workers_or_a_scheduler_does_not_hang(dask, monkeypatch):

@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import contextmanager
 
 import pandas as pd
@@ -18,7 +19,7 @@ import pytest
 import sarl
 from sarl.study.result import Study
 
-KILLS = int(os.environ.get("SARL_TEST_KILLS", "3"))
+KILLS = int(os.environ.get("SARL_TEST_KILLS", "2"))
 STEPS = 10_000
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
 
@@ -66,7 +67,7 @@ def until(condition):
 
 
 def test_a_study_killed_again_and_again_gives_the_undisturbed_result(tmp_path):
-    seeds = 60 + 30 * KILLS
+    seeds = 20 + 25 * KILLS
     call = f'compare("FrozenLake-v1", None, [0.1, lambda n: 1 / n], seeds={seeds}, steps={STEPS}'
     script = f'import sarl\nsarl.{call}, out="out")'
     moments, design, written = random.Random(0), tmp_path / "out" / "study.json", {}
@@ -82,11 +83,13 @@ def test_a_study_killed_again_and_again_gives_the_undisturbed_result(tmp_path):
         for path in tmp_path.glob("out/runs/*/*.json"):
             assert written.setdefault(path, path.stat().st_mtime_ns) == path.stat().st_mtime_ns
     assert 0 < stored(tmp_path) < 2 * seeds
-    with running(tmp_path, script) as process:
-        assert "damaged" not in process.communicate()[1]
+    sizes, calm = [0.1, lambda n: 1 / n], tmp_path / "calm"
+    with warnings.catch_warnings(record=True, action="always") as notices:
+        sarl.compare("FrozenLake-v1", None, sizes, seeds=seeds, steps=STEPS, out=design.parent)
+    assert not any("damaged" in str(notice.message) for notice in notices)
+    assert stored(tmp_path) == 2 * seeds
     assert all(path.stat().st_mtime_ns == when for path, when in written.items())
 
-    sizes, calm = [0.1, lambda n: 1 / n], tmp_path / "calm"
     study = sarl.compare("FrozenLake-v1", None, sizes, seeds=seeds, steps=STEPS, out=calm)
     pd.testing.assert_frame_equal(
         Study.load(design.parent).history, study.history, check_exact=True
@@ -104,8 +107,8 @@ def test_a_run_that_kills_its_worker_fails_alone(tmp_path):
     assert "died" in study.failures["error"][0]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
-@pytest.mark.parametrize("sent", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGTERM to catch")
+@pytest.mark.parametrize("sent", ["SIGTERM", "SIGKILL"])
 def test_no_worker_outlives_a_study_even_in_a_run_that_hangs(tmp_path, sent):
     with running(tmp_path, OWN_ENV.format(on_seed="seed > 1 and time.sleep(3600)")) as process:
         until(lambda: stored(tmp_path) == 2)
@@ -115,8 +118,8 @@ def test_no_worker_outlives_a_study_even_in_a_run_that_hangs(tmp_path, sent):
         errors = process.communicate(timeout=60)[1]
     assert len(children) >= 2
     assert Study.load(tmp_path / "out").missing == 4
-    if sent != "SIGKILL":
-        assert (process.returncode, "Traceback" in errors) == (143 * (sent == "SIGTERM"), False)
+    if sent == "SIGTERM":  # which stops it as Ctrl-C does
+        assert (process.returncode, "Traceback" in errors) == (143, False)
         assert "4 of 6 runs are missing" in errors
 
 

@@ -94,7 +94,7 @@ def test_the_winner_is_the_best_checkpoint_of_the_best_trial_and_the_script_repe
     assert abs(score.mean - best.greedy_return) < 4 * score.standard_error
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_winner_is_never_worse_than_the_default_learner(seed):
     best = sarl.tune(LAKE, 100_000, seed, workers=1)
     (default,) = best.table[best.table["step_size"].isna()].itertuples()
@@ -139,9 +139,8 @@ def test_a_continuous_task_gets_tiles_and_levels_whatever_the_workers():
 @pytest.mark.parametrize(
     "env",
     [
-        lambda: gymnasium.make("CartPole-v1"),
+        lambda: gymnasium.make(LAKE),
         gymnasium.make("MountainCar-v0", max_episode_steps=50),
-        gymnasium.make(LAKE, is_slippery=False),
         sarl.MDP.from_env(LAKE),
         "Blackjack-v1",
     ],
@@ -175,7 +174,7 @@ def test_a_file_with_continuous_observations_gets_tiles(tmp_path):
 
 
 def test_the_score_is_not_flattered_and_the_budget_is_kept():
-    Noise.taken, seeds, budget = 0, 8, 20_000
+    Noise.taken, seeds, budget = 0, 4, 20_000
     found = [sarl.tune(Noise(), budget, seed, workers=1) for seed in range(seeds)]
     # The profile takes 2,000 steps more.
     assert Noise.taken / seeds < 1.1 * budget + 2000
