@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.extend import AgentState, ScheduleLike, Task, Theory, Transition, kernel, settings, shift
+from sarl.extend import AgentState, ScheduleLike, Task, Theory, Transition, kernel, settings
 from sarl.learners.base import Control
 from sarl.learners.q_learning import q_learning_target
 
@@ -12,7 +12,7 @@ _PATIENCE = 20  # steps a round may last, for each cell
 
 
 class Round(NamedTuple):
-    """Q_(k−1), and the round's means of the targets under it and under Q_k."""
+    """Q_(k−1), and the round's targets under it and under Q_k."""
 
     cells: int
     previous: np.ndarray
@@ -26,13 +26,12 @@ class Round(NamedTuple):
 @kernel
 def speedy_q(agent: AgentState, now: Round, step: Transition) -> None:
     cell = (step.state, step.action)
+    # How often a cell comes up in a round depends on its outcomes, so their mean would be biased.
+    if now.samples[cell] == 0:
+        now.old_targets[cell] = q_learning_target(now.previous, step, step.discount)
+        now.new_targets[cell] = q_learning_target(agent.Q, step, step.discount)
+        now.progress[0] += 1
     now.samples[cell] += 1
-    weight = 1 / now.samples[cell]
-    old = q_learning_target(now.previous, step, step.discount)
-    new = q_learning_target(agent.Q, step, step.discount)
-    shift(now.old_targets, cell, weight, now.old_targets[cell] - old)
-    shift(now.new_targets, cell, weight, now.new_targets[cell] - new)
-    now.progress[0] += int(now.samples[cell] == 1)
     now.progress[1] += 1
     if now.progress[0] >= now.cells or now.progress[1] >= _PATIENCE * now.cells:
         _finish(agent, now)
@@ -63,8 +62,8 @@ class SpeedyQLearning(Control):
     it tends to Q* (Azar, Munos, Ghavamzadeh and Kappen 2011).
 
     It works in rounds, which the ledger counts. In the paper a round is a sweep. Along a trajectory
-    a round averages its samples, and ends once every cell has one, or after 20 steps for each cell;
-    cells that miss rounds converge more slowly.
+    a round uses each cell's first sample, and ends once every cell has one, or after 20 steps for
+    each cell. Cells that miss rounds converge more slowly.
 
     >>> import sarl
     >>> run = sarl.train("sarl/SmallGridworld-v0", sarl.SpeedyQLearning(gamma=0.99), steps=5000)
@@ -85,6 +84,6 @@ class SpeedyQLearning(Control):
 
     def memory(self, task: Task) -> Round:
         shape = task.initial.shape
-        means = np.zeros(shape), np.zeros(shape)
+        targets = np.zeros(shape), np.zeros(shape)
         counts = np.zeros(shape, np.int64), np.zeros(2, np.int64)
-        return Round(int(task.reachable.sum()), task.values(), *means, *counts)
+        return Round(int(task.reachable.sum()), task.values(), *targets, *counts)
