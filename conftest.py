@@ -11,6 +11,12 @@ def _spare_the_collector():
     gc.freeze()
 
 
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """Run kernels as Python, which for a few steps is seconds quicker than compiling them."""
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+
+
 # With -m quick: something of every package, and little to compile.
 QUICK = """
     tests/core tests/mdp tests/solvers tests/envs

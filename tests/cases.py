@@ -73,6 +73,18 @@ def taught(learner, steps, shape=(3, 2), seed=0):
     return agent.run()
 
 
+def command(capsys, *words):
+    """Run a command line in this process. Return its exit code, its output and its errors."""
+    import pytest
+
+    from sarl.cli.main import main
+
+    capsys.readouterr()
+    with pytest.raises(SystemExit) as ended:
+        main(list(map(str, words)))
+    return ended.value.code, *capsys.readouterr()
+
+
 def assert_same(first, second, tables=("cells", "history", "cell_history", "episodes")):
     for name in tables:
         assert getattr(first, name).equals(getattr(second, name)), name

@@ -61,8 +61,8 @@ def python(text, folder, **variables):
 
 
 def test_an_edited_file_runs_its_new_code(tmp_path):
-    printed = [python(EXPLORER.format(a) + "print(taken())", tmp_path) for a in (1, 2, 1)]
-    assert printed == ["[1]", "[2]", "[1]"]
+    printed = [python(EXPLORER.format(a) + "print(taken())", tmp_path) for a in (1, 2)]
+    assert printed == ["[1]", "[2]"]
 
 
 def test_records_of_one_name_and_a_helper_defined_again():

@@ -4,8 +4,6 @@ import ast
 import json
 import math
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import gymnasium
@@ -14,7 +12,7 @@ import pytest
 
 import own_parts
 import sarl
-from cases import assert_same, dense_arrays, iterate, taught
+from cases import assert_same, command, dense_arrays, iterate, taught
 from own_parts import Counting, Halved, LaggedQ, LeastTried, everything, halved
 from sarl import extend
 from sarl.extend import Control, Exploration, Theory, settings
@@ -23,12 +21,7 @@ LAKE, FILE = "FrozenLake-v1", own_parts.__file__
 CONTRACTION = "‖E[F]‖ ≤ γ‖Δ‖"
 
 
-def sarl_command(*words):
-    done = subprocess.run([sys.executable, "-m", "sarl", *map(str, words)], capture_output=True)
-    assert b"Traceback" not in done.stderr
-    return done.returncode, done.stdout.decode(), done.stderr.decode()
-
-
+@pytest.mark.usefixtures("uncompiled")
 def test_two_updates_by_hand():
     learner = LaggedQ(gamma=0.5, step_size=0.5, rate=0.25)
     run = taught(learner, [(0, 1, 8.0, 1, False), (1, 0, 0.0, 0, False)])
@@ -100,6 +93,7 @@ def test_a_subclass_with_another_rule_has_neither_the_name_nor_the_theory(tmp_pa
             sarl.resume(tmp_path / "halved.sarl", 10, learner=learner)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_theory_is_lost_through_a_mixin_and_kept_where_it_is_declared():
     class Mixin:
         rule = halved
@@ -115,7 +109,7 @@ def test_theory_is_lost_through_a_mixin_and_kept_where_it_is_declared():
         chooser = LeastTried.chooser
 
     assert (Mixed().name, Mixed().theory) == ("Mixed", Theory())
-    conditions = sarl.diagnose(sarl.train(LAKE, Declared(), 2000)).conditions
+    conditions = sarl.diagnose(sarl.train(LAKE, Declared(), 2000), budget=0).conditions
     assert CONTRACTION in [condition.name for condition in conditions]
     assert (Other(0.1).theory.persists, sarl.EpsilonGreedy(0.1).theory.persists) == (None, True)
     with pytest.raises(extend.NoFixedPoint):
@@ -143,6 +137,7 @@ def test_other_defaults_alone_reload_as_the_parent(tmp_path):
     assert sarl.load(tmp_path / "hasty.sarl").learner == parent
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_fixed_point_of_its_own():
     class Known(Halved):
         def fixed_point(self, model):
@@ -163,17 +158,17 @@ def test_a_study_on_two_workers_gives_the_runs_of_train(engine):
     assert last["delta_max"].tolist() == [own.iloc[-1] for own in errors]
 
 
-def test_the_command_line_trains_resumes_and_compares(tmp_path):
+def test_the_command_line_trains_resumes_and_compares(tmp_path, capsys):
     parts = ["--learner", f"{FILE}:LaggedQ", "--explore", FILE, "--step-size", f"{FILE}:Counting"]
     first = ["train", LAKE, *parts, "--option", "rate=0.25", "--steps", 1000, "--out", tmp_path]
-    assert sarl_command(*first)[0] == 0
-    code, _, said = sarl_command("resume", tmp_path)
+    assert command(capsys, *first)[0] == 0
+    code, _, said = command(capsys, "resume", tmp_path)
     assert (code, "--learner" in said) == (2, True)
-    code, printed, _ = sarl_command("resume", tmp_path, *parts, "--steps", 1000, "--json")
+    code, printed, _ = command(capsys, "resume", tmp_path, *parts, "--steps", 1000, "--json")
     whole = sarl.train(LAKE, everything().replace(rate=0.25), 2000)
     assert json.loads(printed)["delta_max"] == whole.history["delta_max"].iloc[-1]
-    both = ["--learner", f"{FILE}:Halved", "--learner", "q-learning", "--engine", "live"]
-    code, printed, _ = sarl_command("compare", LAKE, *both, "--steps", 100, "--seeds", 2)
+    both = ["--learner", f"{FILE}:Halved", "--learner", "q-learning", "--workers", 1]
+    code, printed, _ = command(capsys, "compare", LAKE, *both, "--steps", 100, "--seeds", 2)
     assert (code, "Halved" in printed) == (0, True)
 
 

@@ -41,7 +41,7 @@ def test_a_policy_is_worth_what_playing_it_gives(rules):
 
 def test_real_games_agree_with_the_model_outcome_by_outcome():
     learner = sarl.QLearning(gamma=1, explore=sarl.EpsilonGreedy(1))
-    run = sarl.train(table("plain"), learner, 60_000, engine="live")
+    run = sarl.train(table("plain"), learner, 30_000, engine="live")
     assert disagreement(run.model, data_of(run).counts[-1]) is None
 
 

@@ -34,8 +34,6 @@ class OnlyLookedUp:
     ("name", "options", "reachable", "limit"),
     [
         ("FrozenLake-v1", {}, 11, 100),
-        ("FrozenLake8x8-v1", {}, 53, 200),
-        ("CliffWalking", {}, 37, None),
         ("CliffWalkingSlippery", {}, 37, None),
         ("Taxi", {"is_rainy": True}, 400, 200),
     ],

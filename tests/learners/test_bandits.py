@@ -19,11 +19,6 @@ EXPLORERS = [sarl.UCB1(), sarl.KLUCB(), sarl.ThompsonSampling(), sarl.GradientBa
 COINS = sarl.MDP.from_env(gymnasium.make("sarl/Bandit-v0", kind="bernoulli", means=[0.1, 0.3]))
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
-
 def asked(explore, rewards, seed=0):
     """Return an agent whose arms have paid these rewards."""
     env = Scripted(None, action_space=gymnasium.spaces.Discrete(len(rewards)))

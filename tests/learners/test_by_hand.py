@@ -6,6 +6,8 @@ import pytest
 import sarl
 from cases import taught
 
+pytestmark = pytest.mark.usefixtures("uncompiled")
+
 Q0 = [[1.0, 2.0], [4.0, 8.0], [3.0, 5.0]]
 V0 = [1.0, 4.0, 3.0]
 CONTROL = {"gamma": 0.5, "step_size": 0.5, "initial": Q0}
@@ -64,6 +66,12 @@ def test_speedy_q():
         for k in (1, 2, 3)
     ]
     assert [run.Q[0, 0] for run in runs] == pytest.approx([1, 1.25, 1.25 + 1 / 12 + 1 / 12])
+
+
+def test_speedy_q_takes_one_sample_of_a_cell_in_a_round():
+    # Staying brings another sample, so the mean of a round's rewards would favour staying.
+    steps = [(0, 0, 1.0, 0, False), (0, 0, 9.0, 1, False), (1, 0, 2.0, 0, False)]
+    assert taught(sarl.SpeedyQLearning(gamma=0), steps, (2, 1)).V.tolist() == [1, 2]
 
 
 def test_zap_solves_a_cycle_in_one_pass():

@@ -28,6 +28,7 @@ def test_what_is_given_is_the_textbooks_algorithm():
     assert chosen("FrozenLake-v1").average == "time"
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize("name", ["q-learning", "sarsa", "td0", "soft-q", "ucb-q", "actor-critic"])
 def test_a_run_records_every_choice_and_fitting_again_changes_none(name):
     learner = chosen("FrozenLake-v1", catalogue.learners()[name]())
@@ -60,6 +61,7 @@ def test_a_resumed_run_keeps_its_own_settings_for_those_left_out():
     assert sarl.resume(first, 100, learner=sarl.QLearning()).learner == first.learner
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_the_average_by_time_weighs_an_iterate_by_the_steps_since_the_last():
     # The cell is updated at steps 1 and 3, to 8 and then to 2.
     steps = [(0, 0, 8.0, 2, True), (1, 0, 0.0, 2, True), (0, 0, 2.0, 2, True)]
@@ -185,6 +187,7 @@ def test_off_policy_values_stay_probabilities(rule):
     assert np.median(np.abs(V[:, 0] - 0.41464)) < 0.1
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_scaled_ratio_is_divided_by_the_largest_that_its_state_has_had():
     # The ratios are 0.75/0.5 and then 0.25/0.5.
     learner = sarl.TD0([[0.75, 0.25]] * 3, explore=sarl.FixedPolicy(), step_size=0.5)

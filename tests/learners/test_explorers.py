@@ -59,6 +59,7 @@ def test_novelty_opens_a_lock_that_chance_does_not():
         assert (run.cells["visits"].min() > 0) == opens
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("explorer", "mean"),
     [
@@ -74,6 +75,7 @@ def test_expected_sarsa_takes_each_explorers_mean(explorer, mean):
     assert taught(learner, [(0, 0, 0.0, 1, False)]).Q[0, 0] == pytest.approx(mean)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_sarsa_takes_the_action_that_it_learnt_from():
     learner = sarl.SARSA(
         gamma=1, step_size=1, initial=[[0, 0], [4, 8]], explore=sarl.EpsilonGreedy(1)

@@ -24,11 +24,6 @@ CONTROLLERS = [
 ]
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
-
 @pytest.mark.usefixtures("uncompiled")
 class TestByHand:
     def test_td0_moves_along_the_features_and_counts_their_squares(self):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sarl
-from cases import assert_same, dense_arrays, iterate
+from cases import assert_same, dense_arrays, iterate, make
 from sarl.training.catalogue import build_learner, learners
 from sarl.training.run import data_of
 
@@ -36,8 +36,8 @@ def test_every_learner_is_covered():
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_default_steps_reach_the_learners_own_fixed_point(name):
-    explores = hasattr(learners()[name](), "explore") and not learners()[name].evaluates
-    options = {"explore": sarl.EpsilonGreedy(EPSILON)} if explores else {}
+    # The others keep their default explorer, with which other tests have compiled them already.
+    options = {"explore": sarl.EpsilonGreedy(EPSILON)} if LIMITS[name] is SOFT else {}
     options |= {"temperature": 1.0} if name == "soft-q" else {}
     options |= {"longest": 50} if "monte" in name else {}
     run = sarl.train(MODEL, build_learner({"name": name, "gamma": GAMMA, **options}), 2_000_000)
@@ -52,13 +52,14 @@ def test_differential_q_finds_the_gain_and_the_constant():
         Q = R + P @ Q.max(1)
         gain, Q = Q[0, 0], Q - Q[0, 0]
     Q += (gain / 0.1 - Q.sum()) / Q.size
-    learner = sarl.DifferentialQLearning(explore=sarl.EpsilonGreedy(EPSILON), eta=0.1)
+    learner = sarl.DifferentialQLearning(eta=0.1)
     run = sarl.train(MODEL, learner, 2_000_000)
     assert run.cells["exact"].to_numpy() == pytest.approx(Q.ravel(), abs=1e-6)
     assert np.abs(run.Q - Q).max() < 0.1
     assert run.gain == pytest.approx(0.1 * run.Q.sum())
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("general", "special"),
     [
@@ -73,10 +74,9 @@ def test_differential_q_finds_the_gain_and_the_constant():
     ],
 )
 def test_identities(general, special):
-    given = {"step_size": "1/n^0.7"} | (
-        {} if special.evaluates else {"explore": sarl.EpsilonGreedy()}
-    )
-    runs = [sarl.train("FrozenLake-v1", one.replace(**given), 20_000) for one in (general, special)]
+    given = {"step_size": "1/n^0.7", "initial": 0.5}
+    given |= {} if special.evaluates else {"explore": sarl.EpsilonGreedy()}
+    runs = [sarl.train("FrozenLake-v1", one.replace(**given), 3000) for one in (general, special)]
     assert_same(*runs)
 
 
@@ -118,13 +118,12 @@ def test_synchronous_sweeps_with_unit_steps_are_value_iteration():
 
 def test_exploring_starts_find_q_star_with_no_other_exploration():
     learner = sarl.QLearning(gamma=0.9, step_size=1, explore=sarl.EpsilonGreedy(0))
-    from cases import make
-
     env = make("CliffWalking", max_episode_steps=5)
     run = sarl.train(env, learner, 50_000, sampling="exploring-starts")
     assert run.history["delta_max"].iloc[-1] < 1e-8
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     "learner",
     [

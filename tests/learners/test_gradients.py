@@ -13,11 +13,6 @@ OFF_POLICY = {"policy": [[0.8, 0.2]] * 3, "explore": sarl.FixedPolicy(), "gamma"
 RATIOS = [1.6, 0.4]
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
-
 @pytest.mark.usefixtures("uncompiled")
 class TestByHand:
     @pytest.mark.parametrize("regularise", [None, 0.0, 1.5])

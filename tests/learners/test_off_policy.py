@@ -30,11 +30,6 @@ LEARNERS = [
 ]
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
-
 @pytest.mark.usefixtures("uncompiled")
 class TestByHand:
     def test_td0(self):

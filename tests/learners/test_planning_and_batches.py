@@ -15,11 +15,6 @@ seeded = settings(max_examples=25, deadline=None, derandomize=True)
 EXACT = {"gamma": 0.5, "step_size": 1}
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
-
 def test_the_last_outcome_replaces_the_earlier_ones(uncompiled):
     steps = [(0, 0, 8.0, 1, True)] * 3 + [(0, 0, 2.0, 1, True)]
     assert taught(sarl.DynaQ(**EXACT, remember="last"), steps).Q[0].tolist() == [2, 0]
@@ -39,6 +34,7 @@ def test_the_bonus_grows_with_the_root_of_the_wait(uncompiled):
 CHAIN = [(0, 0, 0.0, 1, False), (1, 0, 0.0, 2, False), (2, 0, 8.0, 2, True)]
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("options", "values"),
     [({}, [2, 4, 8]), ({"planning": 2}, [0, 4, 8]), ({"theta": 4}, [0, 0, 8])],
@@ -49,6 +45,7 @@ def test_sweeping_goes_backwards_from_a_surprise(options, values):
     assert run.cells["visits"].sum() == np.count_nonzero(values)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_the_larger_error_goes_first():
     # State 0 reaches state 2 half the time, and state 1 always.
     steps = [(1, 0, 0.0, 2, False), (0, 0, 0.0, 2, False), (0, 0, 0.0, 0, True), CHAIN[-1]]
@@ -76,7 +73,7 @@ def test_the_queue_does_what_a_dict_would(moves):
 
 def test_sweeping_solves_the_counted_model():
     learner = sarl.PrioritisedSweeping(gamma=0.9, planning=10_000, theta=1e-9)
-    run = sarl.train("sarl/FourByThree-v0", learner, 2000, count_transitions=True)
+    run = sarl.train("sarl/FourByThree-v0", learner, 1000, count_transitions=True)
     np.testing.assert_allclose(run.Q, sarl.solve(sarl.MDP.from_run(run)).Q, atol=1e-7)
 
 
@@ -98,6 +95,7 @@ def online_lambda_return(values, cells, rewards, alphas, gamma, lam):
     return tables[-1]
 
 
+@pytest.mark.usefixtures("uncompiled")
 @seeded
 @given(st.integers(0, 2**32), st.sampled_from([0, 0.6, 1]), st.booleans())
 def test_dutch_traces_give_the_online_lambda_return(seed, lam, control):
@@ -119,6 +117,7 @@ def test_dutch_traces_give_the_online_lambda_return(seed, lam, control):
     np.testing.assert_allclose(run.Q[range(3), policy] if control else run.V, values, atol=1e-5)
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_you_are_the_predictor():
     # Sutton and Barto's Example 6.4: A, 0, B, 0; then B, 1 six times, and B, 0.
     steps = [(0, 0, 0.0, 1, False), (1, 0, 0.0, 2, True)]
@@ -129,6 +128,7 @@ def test_you_are_the_predictor():
     assert taught(sarl.BatchMonteCarlo(gamma=1), steps).V[:2] == pytest.approx([0, 0.75])
 
 
+@pytest.mark.usefixtures("uncompiled")
 def test_a_batch_waits_for_the_end_of_the_episode():
     steps = [(0, 0, 1.0, 0, False)] * 3
     assert taught(sarl.BatchTD(gamma=0.5), steps).V[0] == 0

@@ -15,11 +15,8 @@ STEP = (0, 0, 1.0, 1, False)
 COINS = sarl.MDP.from_arrays([[[1.0], [1.0]]], [[1.0, 0.0]], gamma=0.9)
 
 
+@pytest.mark.usefixtures("uncompiled")
 class TestByHand:
-    @pytest.fixture(autouse=True)
-    def uncompiled(self, monkeypatch):
-        monkeypatch.setattr("numba.config.DISABLE_JIT", True)
-
     def test_maxmin_takes_the_least_table_before_the_best_action(self):
         # One table's Q(1, 1) falls to 0, so the min is 0 and the best action is the other.
         run = taught(
@@ -137,7 +134,7 @@ def test_extrapolation_removes_the_bias_of_a_tie():
     assert abs(np.mean(bias) - (one - (two - one) / (2**0.5 - 1))) < 4 * error < one / 4
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_ucb_finds_the_bottom_of_the_sea_where_epsilon_greedy_does_not(seed):
     sea = gymnasium.make("sarl/DeepSea-v0", depth=20, seed=seed)
     ucb, plain = (

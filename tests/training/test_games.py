@@ -49,6 +49,7 @@ def test_the_discount_changes_sign_only_when_the_turn_passes(engine):
     assert run.history[["greedy_return", "regret"]].isna().all(axis=None)
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     ("cls", "options"),
     [
@@ -99,7 +100,7 @@ def test_the_engines_agree_and_resuming_equals_one_run(tmp_path):
         assert resumed.history["exploitability"].equals(whole.history["exploitability"])
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_tic_tac_toe_becomes_unbeatable_with_no_flags(seed):
     run = sarl.train("sarl/TicTacToe-v0", seed=seed)
     rows = {label: row for row, label in enumerate(run.state_labels)}

@@ -2,8 +2,6 @@
 
 import json
 import random
-import subprocess
-import sys
 
 import gymnasium
 import numpy as np
@@ -12,7 +10,7 @@ from gymnasium import spaces
 
 import sarl
 import written_envs
-from cases import Scripted, assert_same
+from cases import Scripted, assert_same, command
 from written_envs import DERIVABLE, LIVE_ONLY, SlipperyGrid, TicTacToe
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -87,6 +85,7 @@ def test_any_kind_of_observation_gives_the_same_table(name, tmp_path):
     )
 
 
+@pytest.mark.usefixtures("uncompiled")
 @pytest.mark.parametrize(
     "learner",
     [
@@ -231,23 +230,18 @@ def test_a_derived_model_gives_the_exact_error_and_a_policy_for_the_real_thing(t
     "kind", [SlipperyGrid, TicTacToe, written_envs.Timed, written_envs.OldChain]
 )
 def test_real_steps_do_not_withdraw_a_derived_model(kind):
-    model = sarl.derive(kind)
     learner = sarl.QLearning(explore=sarl.EpsilonGreedy(1))
-    assert sarl.train(kind, learner, 5000, model="derive", engine="live").reason is None
-    if model.time_limit is None:
-        assert sarl.train(kind, learner, 5000, model=model).reason is None
+    run = sarl.train(kind, learner, 5000, model="derive", engine="live")
+    assert run.reason is None
+    if run.model.time_limit is None:
+        assert sarl.train(kind, learner, 5000, model=run.model).reason is None
 
 
-def test_the_command_line(tmp_path):
-    def command(*words):
-        done = subprocess.run([sys.executable, "-m", "sarl", *map(str, words)], capture_output=True)
-        assert b"Traceback" not in done.stderr
-        return done.returncode, done.stdout.decode(), done.stderr.decode()
-
+def test_the_command_line(tmp_path, capsys):
     grid = f"{FILE}:SlipperyGrid"
-    code, printed, _ = command("train", grid, "--derive", "--steps", 1e5, "--json")
+    code, printed, _ = command(capsys, "train", grid, "--derive", "--steps", 1e5, "--json")
     assert (code, json.loads(printed)["policy_gap"] < 0.05) == (0, True)
-    assert command("train", grid, "--steps", 999, "--out", tmp_path)[0] == 0
-    assert command("play", tmp_path, "--env", grid, "--episodes", 2)[0] == 0
-    code, _, said = command("train", f"{FILE}:HiddenLives", "--derive")
+    assert command(capsys, "train", grid, "--steps", 999, "--out", tmp_path)[0] == 0
+    assert command(capsys, "play", tmp_path, "--env", grid, "--episodes", 2)[0] == 0
+    code, _, said = command(capsys, "train", f"{FILE}:HiddenLives", "--derive")
     assert (code, "lives" in said) == (2, True)
