@@ -1,7 +1,6 @@
 """What every benchmark returns, and how it takes a time."""
 
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -17,15 +16,19 @@ class Row(NamedTuple):
     measured: str
 
 
+class Header(tuple):
+    """The labels of the columns of a new table, for the rows that follow."""
+
+
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
-    """Return each job's median time after one warm-up. They take turns, so drift hits all alike."""
+    """Return each job's least time after one warm-up. They take turns, so drift hits all alike."""
     times: list[list[float]] = [[] for _ in jobs]
     for _ in range(repeats + 1):
         for job, taken in zip(jobs, times, strict=True):
             started = time.perf_counter()
             job()
             taken.append(time.perf_counter() - started)
-    return [statistics.median(taken[1:]) for taken in times]
+    return [min(taken[1:]) for taken in times]
 
 
 def python_with(module: str) -> str | None:
