@@ -15,7 +15,7 @@ from sarl.diagnostics.dynamics import (
     scheduled_history,
 )
 from sarl.diagnostics.evidence import Evidence
-from sarl.extend.agent import average_gain
+from sarl.extend.agent import average_constant
 
 MAX_COVARIANCE = 600
 """The most cells for which the Lyapunov equation is solved."""
@@ -23,7 +23,7 @@ MAX_COVARIANCE = 600
 
 def average_cost(kind: bool | str | None) -> float:
     """Return the limiting variance under the weights c/(n + c − 1), over a plain average's."""
-    c = average_gain(kind)
+    c = average_constant(kind)
     return c**2 / (2 * c - 1)
 
 
@@ -55,7 +55,7 @@ def variance_of_average(
     """
     if (linear.least_pull(constants) or 0.0) <= 0.5 + 1e-9:
         return None
-    c, identity = average_gain(kind), np.eye(len(constants))
+    c, identity = average_constant(kind), np.eye(len(constants))
     drift = constants[:, None] * linear.matrix() - identity / 2
     cross = np.linalg.solve(
         drift + (c - 0.5) * identity, c * _lyapunov(drift, constants**2 * noise)

@@ -20,7 +20,7 @@ from sarl.diagnostics.dynamics import (
     scheduled_history,
 )
 from sarl.diagnostics.evidence import Evidence
-from sarl.extend.agent import average_gain
+from sarl.extend.agent import average_constant
 
 MAX_CELLS = 10_000
 _WORK = 1e7  # values moved in following one history
@@ -39,7 +39,7 @@ class _Ensemble:
     def __init__(
         self, backup: ExpectedUpdate, start: np.ndarray, average: bool | str | None
     ) -> None:
-        self._backup, self._average = backup, average_gain(average)
+        self._backup, self._average = backup, average_constant(average)
         size = len(start) + backup.onward.nnz // 20
         paths = 1 + (1 if backup.deterministic else int(np.clip(4096 // size, 4, 64)))
         self._moves = max(300, int(_WORK / (size * paths + 1000)))

@@ -60,6 +60,7 @@ from sarl.mdp.validate import policy_matrix
 from sarl.support import checks
 from sarl.support.errors import InputError as InputError
 from sarl.support.jit import as_index, kernel, record
+from sarl.support.jit import separate_kernel as separate_kernel
 
 if TYPE_CHECKING:
     from sarl.extend.check import check_learner

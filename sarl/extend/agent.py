@@ -15,6 +15,7 @@ from sarl.mdp.model import MDP
 from sarl.mdp.validate import check_size
 from sarl.support.errors import InputError
 from sarl.support.jit import as_index, kernel, record
+from sarl.support.jit.intrinsics import seldom
 
 
 @kernel
@@ -40,10 +41,12 @@ def best_action(Q: np.ndarray, state: int, rng: Stream) -> int:
         state: its row.
         rng: the stream to draw from, usually ``agent.rng``.
     """
-    best, ties, chosen = best_value(Q, state), 0, 0
-    for action in range(Q.shape[1]):
-        ties += int(Q[state, action] >= best)
-        chosen = action if Q[state, action] >= best else chosen
+    best, ties, chosen = Q[state, 0], 1, 0
+    for action in range(1, Q.shape[1]):
+        value = Q[state, action]
+        ties = ties * int(value <= best) + int(value >= best)
+        chosen += (action - chosen) & -int(value > best)  # with no branch to guess wrongly
+        best = value if value > best else best
     return chosen if ties <= 1 else _nth_at_least(Q, state, best, rng.below(ties))
 
 
@@ -57,8 +60,9 @@ def any_action(Q: np.ndarray, state: int, rng: Stream) -> int:
         rng: the stream to draw from, usually ``agent.rng``.
     """
     available = _count_available(Q, state)
-    pick = rng.below(available)
-    return pick if available == Q.shape[1] else _nth_at_least(Q, state, _LEAST, pick)
+    if available == Q.shape[1]:  # a branch, so that the draw need not wait for the count
+        return rng.below(Q.shape[1])
+    return _nth_at_least(Q, state, _LEAST, rng.below(available))
 
 
 @kernel
@@ -140,7 +144,7 @@ def _nth_at_least(Q: np.ndarray, state: int, least: float, n: int) -> int:
     return chosen
 
 
-AVERAGE_GAIN = 4.0
+AVERAGE_CONSTANT = 4.0
 """``average=True`` gives a cell's n-th iterate the weight c/(n + c − 1), with this c.
 
 ``average="time"`` gives an iterate at step t the weight 1 − (t′/t)^c, where t′ is the step of the
@@ -151,9 +155,9 @@ share cannot reorder a state's actions. At a steady rate of visits the two agree
 """
 
 
-def average_gain(kind: bool | str | None) -> float:
+def average_constant(kind: bool | str | None) -> float:
     """Return the c of a learner's ``average``, or 0 if it has none."""
-    return 1.0 if kind == "uniform" else AVERAGE_GAIN * bool(kind)
+    return 1.0 if kind == "uniform" else AVERAGE_CONSTANT * bool(kind)
 
 
 BLOWN_UP = 1e100
@@ -336,6 +340,7 @@ class AgentState(NamedTuple):
         g = self.features.value(table.values, state, action) - target
         if abs(g) < BLOWN_UP:
             return g
+        seldom()
         self.clocks[0]["diverged"] = 1
         return 0.0
 
@@ -364,7 +369,7 @@ class AgentState(NamedTuple):
         update(self.table.values, self.table.ledger, cell, alpha, g, u)
         if len(self.average) > 0:
             n, uniform = float(self.table.ledger[cell]["visits"]), len(self.average_path) > 0
-            weight = 1 / n if uniform else AVERAGE_GAIN / (n + (AVERAGE_GAIN - 1))
+            weight = 1 / n if uniform else AVERAGE_CONSTANT / (n + (AVERAGE_CONSTANT - 1))
             if len(self.averaged_at) > 0:
                 kept = self.averaged_at[cell] / self.clocks[0]["step"]
                 weight = 1 - (kept * kept) * (kept * kept)

@@ -18,6 +18,7 @@ from sarl.extend import (
     best_action,
     kernel,
     schedule,
+    separate_kernel,
     settings,
     shift,
 )
@@ -53,7 +54,7 @@ def zap_q(agent: AgentState, matrix: Preconditioner, step: Transition) -> None:
     agent.move(state, action, alpha, matrix.inverse[here, here] * g, 0.0)
 
 
-@kernel
+@separate_kernel
 def _revise_row(matrix: Preconditioner, here: int, there: int, gamma: float, beta: float) -> None:
     """Move M̂'s row towards e − γe′ by β, and M̂⁻¹ with it (Sherman and Morrison 1950)."""
     inverse, change = matrix.inverse, matrix.change

@@ -8,7 +8,7 @@ import numpy as np
 from sarl.core.stream import Stream
 from sarl.mdp.model import MDP
 from sarl.support.jit import as_index, kernel, lazy_entry, record
-from sarl.support.jit.intrinsics import prefetch
+from sarl.support.jit.intrinsics import prefetch, seldom
 
 OUTCOME = np.dtype(
     [("cumulative", "f8"), ("reward", "f8"), ("next_state", "i4"), ("terminated", "?")], align=True
@@ -23,7 +23,8 @@ def first_above(outcomes: np.ndarray, low: int, high: int, u: float) -> int:
 
     Where rounding leaves none, Gymnasium takes the first, and so do we.
     """
-    if high == low + 1:
+    if outcomes[as_index(high - 1)]["cumulative"] <= u:
+        seldom()
         return low
     first, last = low, high
     while last - first > _SHORT:
@@ -31,10 +32,10 @@ def first_above(outcomes: np.ndarray, low: int, high: int, u: float) -> int:
         below = outcomes[middle - 1]["cumulative"] <= u
         first, last = (middle, last) if below else (first, middle)
     chosen = first
-    while first < last:
+    while first < last - 1:
         chosen += int(outcomes[as_index(first)]["cumulative"] <= u)
         first += 1
-    return chosen if chosen < high else low
+    return chosen
 
 
 @record
@@ -61,6 +62,7 @@ class Sampler(NamedTuple):
         outcome = self.outcomes[i]
         reward = outcome["reward"]
         if len(self.reward_sd) > 0 and self.reward_sd[i] > 0:
+            seldom()
             reward += self.reward_sd[i] * rng.normal()
         return as_index(outcome["next_state"]), reward, outcome["terminated"]
 

@@ -13,10 +13,10 @@ from sarl.gym.adapt.wrapper import Adapted
 from sarl.gym.trust import autoresets
 from sarl.mdp.model import MDP
 from sarl.support.errors import InputError, notify
+from sarl.training.bridge import DIVERGED, Bridge
 from sarl.training.checkpoints import Recorder
 from sarl.training.data import values_of
 from sarl.training.fitting import default_learner
-from sarl.training.live import DIVERGED, Bridge
 from sarl.training.loop import with_closing_notices
 from sarl.training.options import MAX_ROWS, Options
 from sarl.training.problem import problem_of
@@ -149,9 +149,9 @@ class Agent:
         if not terminated:
             masked = self._masked(after, next_observation, info, truncated)
             self._latest = next_observation, after, masked
-        step = state, column, reward, self._latest[2]
+        bridge.overrule(state, column)
         with session.seeded_globals():
-            outcome = bridge.observe(bridge.box, *step, terminated, truncated, ends, False)
+            outcome = bridge.learn(reward, self._latest[2], terminated, truncated, ends)
         if outcome == DIVERGED:
             raise InputError(f"the values blew up at step {session.step:,}; use smaller steps")
         self._ended_in = after if ends else NONE

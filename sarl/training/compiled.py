@@ -13,7 +13,7 @@ from sarl.mdp.changing import Changing, Stretch
 from sarl.mdp.sampling import Sampler, sampler_of
 from sarl.mdp.transitions import Transitions
 from sarl.support.jit import as_index, compiled, kernel, record
-from sarl.support.jit.intrinsics import prefetch
+from sarl.support.jit.intrinsics import keep_loops_short, prefetch, seldom
 from sarl.training.options import NEVER
 from sarl.training.session import Session
 from sarl.training.step import Cells, Learning, learn
@@ -46,11 +46,13 @@ class Trajectory(NamedTuple):
         if state == NONE:
             state = self.sampler.draw_start(self.rng)
             if len(self.starts.states) > 0:
+                seldom()
                 state = self.starts.explore(agent)
         state = as_index(state)
         action = agent.act(state)
         after, reward, terminated = self.sampler.draw_step(state, action, self.rng)
         if len(self.sampler.outcomes) > _IN_CACHE:
+            seldom()
             self.sampler.expect(after)
             _expect(agent, after)
         truncated = agent.clocks[0]["length"] + 1 >= self.time_limit and not terminated
@@ -141,6 +143,7 @@ def replay_of(log: Transitions) -> Replay:
 @functools.cache
 def _loop(rule: Callable[..., None]) -> Callable[..., None]:
     def loop(learning: Learning, source: Source, steps: int, episodes: int) -> None:
+        keep_loops_short()
         clock = learning.agent.clocks[0]
         while clock["step"] < steps and clock["episode"] < episodes and not clock["diverged"]:
             step, ends = source.supply(learning.agent)

@@ -70,8 +70,7 @@ class History:
 
     def amend(self, number: int, **columns: float) -> None:
         """Set some columns of a checkpoint."""
-        pairs = zip(CHECKPOINT.names or (), self.rows[number], strict=True)
-        self.rows[number] = tuple(columns.get(name, value) for name, value in pairs)
+        self.rows[number] = tuple(map(columns.get, CHECKPOINT.names or (), self.rows[number]))
 
     def last(self) -> dict[str, float]:
         """Return the latest checkpoint as a user sees it."""

@@ -8,6 +8,7 @@ import numpy as np
 from sarl.extend.agent import NONE, AgentState, Limit, Transition
 from sarl.mdp.counts import Tally
 from sarl.support.jit import kernel, record
+from sarl.support.jit.intrinsics import seldom
 
 EPISODE = np.dtype([("steps", "i8"), ("reward", "f8"), ("terminated", "?")])
 
@@ -59,6 +60,7 @@ def learn(rule: Callable[..., None], learning: Learning, step: Transition, ends:
     clock["state"], clock["next_action"] = step.next_state, NONE
     agent.visits[step.state] += 1
     if len(learning.tally.seen) > 0:
+        seldom()
         learning.tally.add(step.state, step.action, step.reward, step.next_state, step.terminated)
     agent.refresh(step.state)
     agent.refresh(step.next_state)

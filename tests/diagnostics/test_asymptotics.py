@@ -18,7 +18,7 @@ from diagnostics.examples import (
     uniform,
     with_simulation,
 )
-from sarl.extend.agent import AVERAGE_GAIN as C
+from sarl.extend.agent import AVERAGE_CONSTANT as C
 from sarl.training.run import data_of
 from written_envs import Inventory
 

@@ -145,7 +145,7 @@ def test_a_cut_return_is_completed_by_the_estimate():
 
 
 def test_the_average_weighs_iterate_n_as_a_rising_power():
-    from sarl.extend.agent import AVERAGE_GAIN as c
+    from sarl.extend.agent import AVERAGE_CONSTANT as c
 
     rewards = np.array([3.0, -1.0, 4.0, 1.0, 5.0])
     run = taught(sarl.TD0(step_size=1, average=True), [(0, 0, r, 1, True) for r in rewards])

@@ -18,15 +18,13 @@ def python(program):
     return done.stdout.strip(), done.stderr
 
 
-def test_without_the_private_options_and_boxes_the_table_is_the_same():
+def test_without_the_private_options_the_table_is_the_same():
     without = """
 import sys, numba
 from numba.core.cpu import CPUTargetOptions
 del CPUTargetOptions.__mro__[1]._nrt, CPUTargetOptions.__mro__[1].no_cfunc_wrapper
-import numba.experimental.structref
-del numba.experimental.structref.define_proxy
 from sarl.support.jit import internals
-assert internals.pack is None and "_nrt" not in internals.options()
+assert "_nrt" not in internals.options()
 """
     assert float(python(without + TRAIN)[0]) == sarl.train("Blackjack-v1", steps=300).Q.sum()
 

@@ -18,8 +18,8 @@ from sarl.core.schedules.base import COUNTS, Range, Schedule, Tail, Tick, show
 from sarl.core.schedules.formula import LEVEL, Growth, Node, follow, growth_of, instructions
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
-from sarl.support.jit import as_index, entry, rare_kernel, record
-from sarl.support.jit.intrinsics import IntegerToFloat, call_address
+from sarl.support.jit import as_index, entry, kernel, record, separate_kernel
+from sarl.support.jit.intrinsics import IntegerToFloat, call_address, seldom
 
 POWER, LINEAR, EXPONENTIAL, MCCLAIN, SEARCH, FUNCTION, PROGRAM = range(7)
 NO_COUNT = -1
@@ -50,7 +50,7 @@ class RangeFault(InputError):
         super().__init__(*(message or [usual]))
 
 
-@rare_kernel
+@separate_kernel
 def evaluate(formulas: np.ndarray, row: int, k: int) -> float:
     """Return the value of one FORMULA at count k.
 
@@ -64,7 +64,8 @@ def evaluate(formulas: np.ndarray, row: int, k: int) -> float:
             raise RangeFault
         return value
     if f["kind"] == POWER:
-        value = f["scale"] / math.pow((f["b"] + k) / f["a"], f["p"])
+        base = (f["b"] + k) / f["a"]
+        value = f["scale"] / (base if f["p"] == 1 else math.pow(base, f["p"]))
     elif f["kind"] == LINEAR:
         value = f["scale"] - (f["scale"] - f["floor"]) * (k - 1) / f["a"]
     elif f["kind"] == EXPONENTIAL:
@@ -83,29 +84,51 @@ def evaluate(formulas: np.ndarray, row: int, k: int) -> float:
     return max(value, f["floor"])
 
 
+@kernel
+def _value_at(tick: Tick, formulas: np.ndarray, row: int, follows: int, memo: np.ndarray) -> float:
+    """Return a formula's value at the count that it follows. The memo only saves time."""
+    k, visits, steps, episodes = tick.counts
+    if follows != 0:
+        if follows == NO_COUNT:
+            return formulas[row]["scale"]
+        # Indexing the tuple would cost a jump through a table.
+        k = visits if follows == 1 else steps if follows == 2 else episodes
+    if k < len(memo) and memo[as_index(k)] > 0:
+        return memo[as_index(k)]
+    seldom()
+    value = evaluate(formulas, row, k)
+    if k < len(memo):
+        memo[k] = value
+    return value
+
+
 @record
-class Formulas(NamedTuple):
-    """A formula for each state. It has no state of its own: the memo only saves time."""
+class Formula(NamedTuple):
+    """A fixed schedule as compiled code sees it."""
 
     formulas: np.ndarray
-    of_state: np.ndarray
+    follows: int
+    """The place of its count in a Tick, or NO_COUNT."""
     memo: np.ndarray
 
     def value(self, tick: Tick) -> float:
-        """Return the state's formula at the count that it follows."""
-        row = as_index(self.of_state[tick.state]) if len(self.memo) > 1 else 0
-        formula = self.formulas[row]
-        count, (n, visits, steps, episodes) = formula["count"], tick.counts
-        if count == NO_COUNT:
-            return formula["scale"]
-        # Indexing the tuple would cost a jump through a table.
-        k = n if count == 0 else visits if count == 1 else steps if count == 2 else episodes
-        if k >= self.memo.shape[1]:
-            return evaluate(self.formulas, row, k)
-        place = (row, as_index(k))
-        if self.memo[place] == 0.0:
-            self.memo[place] = evaluate(self.formulas, row, k)
-        return self.memo[place]
+        return _value_at(tick, self.formulas, 0, self.follows, self.memo)
+
+    def _filled(self) -> None:
+        return None
+
+
+@record
+class FormulaByState(NamedTuple):
+    """A `Formula` for each state."""
+
+    formulas: np.ndarray
+    of_state: np.ndarray
+    memos: np.ndarray
+
+    def value(self, tick: Tick) -> float:
+        row = as_index(self.of_state[tick.state])
+        return _value_at(tick, self.formulas, row, self.formulas[row]["count"], self.memos[row])
 
     def _filled(self) -> None:
         return None
@@ -159,7 +182,7 @@ class Fixed(Schedule):
         _evaluate_all(formula, counts.astype(np.int64).ravel(), values.ravel())
         return values
 
-    def stepper(self, shape: tuple[int, int], within: Range) -> Formulas:
+    def stepper(self, shape: tuple[int, int], within: Range) -> Formula:
         return _shared_stepper(self.require(within), within.most)
 
     def require(self, within: Range) -> Self:
@@ -205,8 +228,8 @@ class Function(Fixed):
                 "one count, from 1, and return a number"
             ) from error
 
-    def stepper(self, shape: tuple[int, int], within: Range) -> Formulas:
-        return _stepper_of([self.require(within)], np.zeros(1, np.int32), within)
+    def stepper(self, shape: tuple[int, int], within: Range) -> Formula:
+        return _stepper_of(self.require(within), within)
 
     def checked(self, within: Range) -> Callable[[int], float]:
         """Return the function, made to refuse a value that leaves the range."""
@@ -222,8 +245,8 @@ class Function(Fixed):
         return f"{getattr(self.function, '__name__', 'function')}({self.count})"
 
 
-def _stepper_of(schedules: Sequence[Fixed], of_state: np.ndarray, within: Range) -> Formulas:
-    """Return the record in which each state follows ``schedules[of_state[state]]``."""
+def _laid_out(schedules: Sequence[Fixed], within: Range) -> tuple[np.ndarray, np.ndarray]:
+    """Return their FORMULA rows, which keep to the range, and an empty memo for each."""
     rows = _rows(schedules)
     heads = rows[: len(schedules)]
     heads["b"][heads["kind"] == PROGRAM] = within.most
@@ -231,13 +254,18 @@ def _stepper_of(schedules: Sequence[Fixed], of_state: np.ndarray, within: Range)
         if isinstance(schedule, Function):
             row["address"] = _address_of(schedule.checked(within), owner=rows)
     room = 0 if (heads["count"] == NO_COUNT).all() else REMEMBERED // len(heads)
-    return Formulas(rows, of_state, np.zeros((len(heads), room)))
+    return rows, np.zeros((len(heads), room))
 
 
-@lru_cache(maxsize=6)
-def _shared_stepper(schedule: Fixed, most: float) -> Formulas:
+def _stepper_of(schedule: Fixed, within: Range) -> Formula:
+    rows, memos = _laid_out([schedule], within)
+    return Formula(rows, int(rows[0]["count"]), memos[0])
+
+
+@lru_cache(maxsize=8)
+def _shared_stepper(schedule: Fixed, most: float) -> Formula:
     """Runs with the same schedule share its remembered values."""
-    return _stepper_of([schedule], np.zeros(1, np.int32), Range("", most))
+    return _stepper_of(schedule, Range("", most))
 
 
 def _rows(schedules: Sequence[Fixed]) -> np.ndarray:
@@ -596,7 +624,7 @@ class PerState(Schedule):
     def __call__(self, k: ArrayLike) -> NoReturn:
         raise InputError("this schedule differs by state; choose one first, as in schedule[0](k)")
 
-    def stepper(self, shape: tuple[int, int], within: Range) -> Formulas:
+    def stepper(self, shape: tuple[int, int], within: Range) -> FormulaByState:
         size, parts = shape[0], self.require(within).parts
         last = max((state for state, _ in self.by_state), default=0)
         if last >= size or (self.default is None and len(self.by_state) != size):
@@ -609,7 +637,8 @@ class PerState(Schedule):
         of_state = np.zeros(size, np.int32)
         for state, part in self.by_state:
             of_state[state] = row[part]
-        return _stepper_of(parts, of_state, within)
+        rows, memos = _laid_out(parts, within)
+        return FormulaByState(rows, of_state, memos)
 
     def require(self, within: Range) -> Self:
         for part in self.parts:

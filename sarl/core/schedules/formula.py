@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sarl.support.jit import rare_kernel
+from sarl.support.jit import separate_kernel
 
 NUMBER, COUNT = range(2)
 EXP, LOG, COS, ABS, FLOOR = range(2, 7)
@@ -48,7 +48,7 @@ def instructions(node: Node) -> list[tuple[int, float]]:
     return [*before, (node.operation, float(swapped) if parts else node.number)]
 
 
-@rare_kernel
+@separate_kernel
 def operate(operation: int, x: float, y: float) -> float:
     """Return the result, which may be infinite or NaN. An operation on one number takes x."""
     # Python's math rounds as compiled code does, but raises where NumPy gives ∞ or NaN.
@@ -76,7 +76,7 @@ def operate(operation: int, x: float, y: float) -> float:
     return abs(x) if operation == ABS else np.floor(x)
 
 
-@rare_kernel
+@separate_kernel
 def follow(rows: np.ndarray, first: int, last: int, k: int) -> float:
     """Return what ``rows[first:last]`` give at count k."""
     # The stack is a to g, from the top: a kernel cannot allocate, and threads share the rows.

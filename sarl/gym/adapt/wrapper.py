@@ -3,7 +3,7 @@
 import random
 import reprlib
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import TypeAlias
@@ -115,11 +115,24 @@ class Adapted(gymnasium.Env[Label, object]):
         return self._start(self._reset_keywords)
 
     def raw_step(self, action: object) -> Step:
-        """Step, for a caller who holds ``with self.streams``. Training's inner loop runs this."""
-        by_column, hooked, o, r, d, t, i = self._plan
-        if by_column and type(action) is not str and isinstance(action, int | np.integer):
+        """Step, for a caller who holds ``with self.streams``."""
+        if self._plan[0] and type(action) is not str and isinstance(action, int | np.integer):
             action = self.actions[action]
-        result = self.inner.step(action)
+        return self.read_step(self.inner.step(action))
+
+    @property
+    def places(self) -> tuple[int, int, int, int, int] | None:
+        """Where the result of ``inner.step`` has each part of a Step, if each can be read as it is.
+
+        With no info, its place is −1. With one flag for the end, both places are that one's.
+        """
+        _, hooked, o, r, d, t, i = self._plan
+        is_plain = type(self) is Adapted and not hooked and min(o, r, max(d, t)) >= 0
+        return (o, r, t if d < 0 else d, d if t < 0 else t, i) if is_plain else None
+
+    def read_step(self, result: Sequence[object]) -> Step:
+        """Return the Step that a result of ``inner.step`` stands for."""
+        _, hooked, o, r, d, t, i = self._plan
         try:
             if hooked and (fields := self._interface.fields):
                 result = values_of(result, fields)

@@ -21,7 +21,7 @@ from numba import extending
 
 from sarl.support.digest import MARK, Reach, closed_over, is_named_tuple, is_ours
 from sarl.support.errors import InputTypeError
-from sarl.support.jit import cache, internals
+from sarl.support.jit import box, cache, internals
 from sarl.support.jit.internals import CannotCompile as CannotCompile
 from sarl.support.jit.linking import Linker, register
 
@@ -35,6 +35,7 @@ REBINDS = "it assigns to a nonlocal variable, which compiled code would forget"
 
 _TURNS_IN_PYTHON = 400_000  # about as long as compiling a small entry takes
 _LAYOUT_FLAGS = 0x503  # NumPy's contiguous (C and Fortran), aligned and writeable
+_SCALARS = (int, float, str, type(None), np.number, np.bool_)
 _Call = tuple[Callable[..., Any], tuple[object, ...]]
 _versions: dict[Hashable, list[Callable[..., Any]] | CannotCompile] = {}
 _eager: list[bool] = []
@@ -57,8 +58,8 @@ def kernel(function: F) -> F:
     return _marked(function, inline=True)
 
 
-def rare_kernel(function: F) -> F:
-    """Like `kernel`, for code that seldom runs and should not crowd the loop that calls it."""
+def separate_kernel(function: F) -> F:
+    """Like `kernel`, but compiled apart: for code that seldom runs, or that has long loops."""
     return _marked(function, inline=False)
 
 
@@ -170,11 +171,11 @@ def compiled(
     """
     if is_disabled():
         return function
-    return _together([(function, arguments)], allocates)[0]
+    return _together([(function, arguments)], allocates, nogil=not allocates)[0]
 
 
 class Boxed(Protocol[T_co]):
-    """Holds a record. Handing Numba its arrays one by one would cost more than ``env.step``."""
+    """Holds a record, and passes into compiled code at no cost."""
 
     @property
     def content(self) -> T_co: ...
@@ -184,23 +185,24 @@ def boxed(
     content: R, *calls: tuple[Callable[..., int], tuple[object, ...]], compiles: bool = True
 ) -> tuple[Boxed[R], list[Callable[..., int]]]:
     """Return a box, and each function made ready for it and for further arguments like those."""
-    plain = internals.PlainBox(content)
     if is_disabled() or not compiles:
-        return plain, [function for function, _ in calls]
-    if internals.pack is None:
-        return plain, _together([(function, (plain, *rest)) for function, rest in calls], True)
-    inside = [(function, (internals.ToBeBoxed(content), *rest)) for function, rest in calls]
-    pack, *codes = _together([(internals.pack, (content,)), *inside], True)
-    return pack(content), codes
+        return box.PlainBox(content), [function for function, _ in calls]
+    inside = [(function, (box.ToBeBoxed(content), *rest)) for function, rest in calls]
+    # Each call is too short to be worth letting go of the interpreter's lock.
+    pack, *codes = _together([(box.pack, (content, 0, 0)), *inside], False, nogil=False)
+    return box.new_box(content, pack), codes
 
 
-def _together(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]]:
-    key = (allocates, *[(_identity(function), _kind(arguments)) for function, arguments in calls])
-    if key not in _versions:
+def _together(calls: list[_Call], allocates: bool, nogil: bool) -> list[Callable[..., Any]]:
+    key = (
+        allocates,
+        nogil,
+        *[(_identity(function), _kind(arguments)) for function, arguments in calls],
+    )
+    if (codes := _versions.get(key)) is None:
         with _compiling, _no_collection():
-            if key not in _versions:
-                _versions[key] = _attempt(calls, allocates)
-    if isinstance(codes := _versions[key], CannotCompile):
+            codes = _versions[key] = _versions.get(key) or _attempt(calls, allocates, nogil)
+    if isinstance(codes, CannotCompile):
         raise codes
     return codes
 
@@ -229,24 +231,26 @@ def _kind(value: object) -> Hashable:
     """Tell apart all that Numba's types do, in a small part of their time."""
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num & _LAYOUT_FLAGS
+    if isinstance(value, _SCALARS):
+        return type(value).__name__
     if isinstance(value, tuple):
         cls = type(value)
         return cls if cls is tuple or is_ours(cls) else Reach(cls).digest, *map(_kind, value)
-    if value is None or isinstance(value, int | float | str | np.number | np.bool_):
-        return type(value).__name__
     try:
         return numba.typeof(value)
     except (ValueError, numba.NumbaError):  # compiling will say so
         return None
 
 
-def _attempt(calls: list[_Call], allocates: bool) -> list[Callable[..., Any]] | CannotCompile:
+def _attempt(
+    calls: list[_Call], allocates: bool, nogil: bool
+) -> list[Callable[..., Any]] | CannotCompile:
     reaches = [Reach(function, *_classes(arguments)) for function, arguments in calls]
     jitted = any(is_jitted(value) for _, arguments in calls for value in arguments)
     has_users_code = jitted or not all(is_ours(f) for reach in reaches for f in reach.functions)
     if not jitted and any(reach.rebinds for reach in reaches):
         return CannotCompile(f"Numba cannot compile it ({REBINDS})", REBINDS, by_user=True)
-    options = internals.options(allocates=allocates, entry=True) | {"nogil": not allocates}
+    options = internals.options(allocates=allocates, entry=True) | {"nogil": nogil}
     # A user's kernel that makes arrays needs their references counted, which is slower.
     linkers = [Linker(), Linker(allocates=True)][: 1 + (has_users_code and not jitted)]
     for linker in linkers:

@@ -20,7 +20,7 @@ from typing import Any
 import numba
 
 from sarl.support.digest import closed_over
-from sarl.support.jit import internals, intrinsics, linking
+from sarl.support.jit import box, internals, intrinsics, linking
 
 _STALE_AFTER = 24 * 3600  # seconds for which another version's files are left alone
 _COMPILING = "sarl is compiling for first use; this takes some seconds, and is kept for later"
@@ -29,7 +29,7 @@ _log = logging.getLogger("sarl")
 # What these files tell Numba is compiled in too, though no kernel names it.
 _GROUND = [
     numba.__version__,
-    *(Path(str(module.__file__)).read_bytes() for module in (internals, intrinsics, linking)),
+    *(Path(str(module.__file__)).read_bytes() for module in (box, internals, intrinsics, linking)),
 ]
 _GROUND_DIGEST = hashlib.sha256(repr(_GROUND).encode()).hexdigest()
 

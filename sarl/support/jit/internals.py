@@ -11,7 +11,7 @@ import platform
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 from numba import extending, types
@@ -202,44 +202,6 @@ def tuple_type(parts: list[Any], cls: type) -> Any:
     """Return the type of a plain or a named tuple with these types of parts."""
     with _needed():
         return types.BaseTuple.from_types(parts, cls)
-
-
-class PlainBox(NamedTuple):
-    """A box that Numba has to unpack at every call."""
-
-    content: Any
-
-
-class ToBeBoxed(NamedTuple):
-    """Stands, in a signature, for the box that `pack` would make."""
-
-    content: Any
-
-
-def box_type(content: Any) -> Any:
-    """Return the type of a box with this type of content."""
-    return BoxType([("content", content)])
-
-
-pack: Callable[[Any], Any] | None = None
-"""To be compiled: it puts its argument in a box that passes into compiled code at no cost."""
-
-with suppress(ImportError, AttributeError):
-    from numba.experimental import structref
-
-    @structref.register
-    class BoxType(types.StructRef):
-        pass
-
-    class Box(structref.StructRefProxy):
-        pass
-
-    structref.define_proxy(Box, BoxType, ["content"])
-
-    def _pack(content: Any) -> Any:
-        return Box(content)
-
-    pack = _pack
 
 
 class Twister(ctypes.Structure):

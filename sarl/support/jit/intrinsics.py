@@ -1,6 +1,7 @@
 """Machine operations that Python has no words for, written with Numba's public `intrinsic`."""
 
 import ctypes
+import sys
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ def _call_pointer(context, address, argument):  # type: ignore[no-untyped-def]
 
     def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
         pointer = ir.FunctionType(ir.DoubleType(), [ir.IntType(64)]).as_pointer()
-        return builder.call(builder.inttoptr(args[0], pointer), [args[1]])
+        return _cold(builder.call(builder.inttoptr(args[0], pointer), [args[1]]))
 
     return types.float64(types.int64, types.int64), generate
 
@@ -48,9 +49,16 @@ def _advance_pcg64(context, address):  # type: ignore[no-untyped-def]
     def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
         wide, word = ir.IntType(128), ir.IntType(64)
         place = builder.inttoptr(args[0], wide.as_pointer())
-        old, increment = (builder.load(builder.gep(place, [word(i)]), align=8) for i in (0, 1))
+
+        def reordered(number):  # type: ignore[no-untyped-def]
+            halves = builder.lshr(number, wide(64)), builder.shl(number, wide(64))
+            return builder.or_(*halves) if _HIGH_WORD_FIRST else number
+
+        old, increment = (
+            reordered(builder.load(builder.gep(place, [word(i)]), align=8)) for i in (0, 1)
+        )
         state = builder.add(builder.mul(old, wide(_PCG64_MULTIPLIER)), increment)
-        builder.store(state, place, align=8)
+        builder.store(reordered(state), place, align=8)
         high = builder.trunc(builder.lshr(state, wide(64)), word)
         folded, turn = builder.xor(high, builder.trunc(state, word)), builder.lshr(high, word(58))
         back = builder.and_(builder.neg(turn), word(63))
@@ -61,6 +69,7 @@ def _advance_pcg64(context, address):  # type: ignore[no-untyped-def]
 
 
 _PCG64_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
+_HIGH_WORD_FIRST = sys.platform == "win32"  # where NumPy's compiler has no such integers either
 
 
 def pcg64_address(bits: Any) -> int:
@@ -68,7 +77,9 @@ def pcg64_address(bits: Any) -> int:
     if type(bits) is not np.random.PCG64:
         return 0
     address, known = ctypes.c_void_p.from_address(bits.ctypes.state_address).value, bits.state
-    expected = b"".join(known["state"][part].to_bytes(16, "little") for part in ("state", "inc"))
+    pairs = (divmod(known["state"][part], 2**64) for part in ("state", "inc"))
+    words = (word for pair in pairs for word in (pair if _HIGH_WORD_FIRST else pair[::-1]))
+    expected = b"".join(word.to_bytes(8, "little") for word in words)
     return address if address and ctypes.string_at(address, 32) == expected else 0
 
 
@@ -112,3 +123,43 @@ def _lower_prefetch(context, builder, signature, args):  # type: ignore[no-untyp
     fetch = builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], kind)
     builder.call(fetch, [place, flag(0), flag(3), flag(1)])  # to read, to keep, as data
     return context.get_dummy_value()
+
+
+def keep_loops_short() -> None:
+    """Have the calling entry compiled without unrolling and vectorising its loops.
+
+    Most run over a few actions, where choosing among such versions costs more than it saves.
+    """
+
+
+@extending.type_callable(keep_loops_short)
+def _type_keep_loops_short(context):  # type: ignore[no-untyped-def]
+    return lambda: types.void
+
+
+@extending.lower_builtin(keep_loops_short)
+def _lower_keep_loops_short(context, builder, signature, args):  # type: ignore[no-untyped-def]
+    builder.function.attributes.add("optsize")
+    builder.function.attributes.add("noimplicitfloat")
+    return context.get_dummy_value()
+
+
+def seldom() -> None:
+    """Mark a branch that few steps or few runs take, so that it is laid out of the others' way."""
+
+
+@extending.type_callable(seldom)
+def _type_seldom(context):  # type: ignore[no-untyped-def]
+    return lambda: types.void
+
+
+@extending.lower_builtin(seldom)
+def _lower_seldom(context, builder, signature, args):  # type: ignore[no-untyped-def]
+    nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+    _cold(builder.call(nothing, []))
+    return context.get_dummy_value()
+
+
+def _cold(call: Any) -> Any:
+    set.add(call.attributes, "cold")  # LLVM knows this of a call, though llvmlite does not list it
+    return call

@@ -24,7 +24,7 @@ from sarl.support.digest import (
     methods_of,
     named_globals,
 )
-from sarl.support.jit import internals
+from sarl.support.jit import box, internals
 
 
 def register(function: FunctionType, **options: Any) -> None:
@@ -59,8 +59,8 @@ class Linker:
         if not isinstance(value, tuple):
             return numba.typeof(value)
         cls, parts = type(value), [self.type_of(part) for part in value]
-        if cls is internals.ToBeBoxed:
-            return internals.box_type(parts[0])
+        if cls is box.ToBeBoxed:
+            return box.BoxType(parts[0])
         if not is_named_tuple(cls) or (is_ours(cls) and not hasattr(cls, MARK)):
             return internals.tuple_type(parts, cls)
         name = _own_name(cls) if is_ours(cls) else self._name(cls)
