@@ -4,7 +4,8 @@
     python scripts/benchmark.py speed      # some of them, printed only
 
 Peers are optional. Install them apart, and list those environments' Pythons in SARL_PEERS_PYTHON,
-as in PATH. bettermdptools needs Python 3.12; noisyopt has to be beside sarl.
+as in PATH. bettermdptools needs Python 3.12; noisyopt, MDPSolver and OpenSpiel have to be beside
+sarl. A peer that is not found is left out.
 """
 
 import argparse
@@ -17,16 +18,20 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+from benchmarks.table import Header
+
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs" / "benchmarks.md"
-FIRST = ["speed", "simulators", "user_code", "deriving", "accuracy"]
+FIRST = ["good_policy", "speed", "startup", "studies", "simulators", "user_code", "games"]
 
 
 def section(name):
     module = importlib.import_module(f"benchmarks.{name}")
     title, _, method = inspect.cleandoc(module.__doc__).partition("\n")
-    lines = [f"## {title.rstrip('.')}", "", "| what | beside | measured |", "|---|---|---|"]
-    lines += [f"| {' | '.join(row)} |" for row in module.rows()]
+    lines = [f"## {title.rstrip('.')}"]
+    for row in module.rows():
+        line = f"| {' | '.join(map(str, row))} |"
+        lines += ["", line, "|---" * len(row) + "|"] if isinstance(row, Header) else [line]
     return "\n".join([*lines, "", method.strip(), ""])
 
 
@@ -62,8 +67,10 @@ def main():
     if arguments.write or not arguments.names:
         head = (
             "# Benchmarks\n\n`python scripts/benchmark.py` writes this page. Each ratio is "
-            f"measured\nside by side in one run. Machine: {machine()}.\n"
-            "A ratio to a Python loop can move by a third with the processor and its load.\n"
+            "measured side by side in one run,\nand each time is the least of several after a "
+            "warm-up. A ratio to a Python loop can move by a third\nwith the processor and its "
+            "load. The *plain loop* is Q-learning as people write it: `env.step`,\n`np.argmax`, "
+            f"ε = 0.3 and α = 0.1.\n\nMachine: {machine()}.\n"
         )
         body = [f"<!-- {name} -->\n{sections[name]}" for name in known if name in sections]
         PAGE.write_text("\n".join([head, *body]), encoding="utf-8")

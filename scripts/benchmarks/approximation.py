@@ -1,25 +1,20 @@
 """Stochastic approximation.
 
-Speed: the plain loop is `x = x - (1 / n) * observe(x, rng)` on 2(x − 1) + N(0, 1), and keeps no
-ledger, average or history; `sarl.sa.robbins_monro` keeps all three. Each time is the median of
-five, after a warm-up that takes in compilation and fills the schedule's table of steps. That table
-ends at about two million steps, past which each step computes a power. With ten coordinates
-the compiled function allocates arrays at each call, which takes about half of the compiled time.
-With one, a bare Numba loop on the same function takes about two thirds of it.
+The loop is `x = x - (1 / n) * observe(x, rng)` on 2(x − 1) + N(0, 1). It keeps no ledger, average
+or history, and `sarl.sa.robbins_monro` keeps all three; their results are equal.
 
-Accuracy: the objective is s·Σhᵢxᵢ² plus normal noise in 5 dimensions, with h from 0.5 to 1.5, from
-x = (1, …, 1), for s = 0.001, 0.01, …, 1,000 and ten seeds each. The noise has deviation 1, or s.
-sarl takes 500 steps. noisyopt's `minimizeSPSA` has its default gains, unpaired evaluations like
-sarl's, and as many evaluations as sarl used, calibration included. The figure is the median
-distance from the optimum.
+SPSA minimises s·Σhᵢxᵢ² plus normal noise in 5 dimensions, with h from 0.5 to 1.5, from
+x = (1, …, 1), for s = 0.001, 0.01, …, 1,000 and ten seeds each. sarl takes 500 steps. noisyopt has
+its default steps, and as many unpaired evaluations as sarl used, calibration included.
 """
 
 import warnings
+from contextlib import suppress
 
 import numba
 import numpy as np
 
-from benchmarks.table import Row, seconds
+from benchmarks.table import Header, rounded, seconds
 from sarl import sa
 
 SCALES = 10.0 ** np.arange(-3, 4)
@@ -49,15 +44,8 @@ def speed(name, observe, x0, steps):
         lambda: ends.update(python=sa.robbins_monro(observe, x0, 0, "1/n", steps).x),
         lambda: ends.update(machine=sa.robbins_monro(jitted, x0, 0, "1/n", steps).x),
     )
-    same = all(np.array_equal(end, ends["loop"]) for end in ends.values())
-    what, beside = f"{name}, {steps:,} steps", "a plain Python loop"
-    cost, gain = python / loop, loop / machine
-    yield Row(f"plain function, {what}", beside, f"{cost:.2f}× the time")
-    yield Row(
-        f"Numba function, {what}",
-        beside,
-        f"{gain:.0f}× faster, {'the same' if same else 'another'} result",
-    )
+    assert all(np.array_equal(end, ends["loop"]) for end in ends.values())
+    return name, rounded(loop / python), rounded(loop / machine)
 
 
 def peer_distance(objective, evaluations, seed):
@@ -79,24 +67,18 @@ def accuracy(name, deviation):
         for seed in range(SEEDS)
     ]
     results = [sa.spsa(f, np.ones(5), steps=500, seed=seed) for f, seed in problems]
-    diverged, what = sum(result.diverged for result in results), f"calibrated SPSA, {name}"
-    yield Row(what, "", f"{diverged} of {len(results)} diverged")
-    ours = np.median([np.linalg.norm(result.x) for result in results])
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            pairs = zip(problems, results, strict=True)
-            baseline = np.median([peer_distance(f, r.evaluations, seed) for (f, seed), r in pairs])
-    except ImportError:
-        yield Row(what, "noisyopt: not installed", f"distance {ours:.2g}")
-    else:
-        measured = f"distance {ours:.2g} against {baseline:.2g}"
-        yield Row(what, "noisyopt", measured)
+    ours, baseline = np.median([np.linalg.norm(result.x) for result in results]), "not installed"
+    with suppress(ImportError), warnings.catch_warnings(action="ignore"):
+        pairs = zip(problems, results, strict=True)
+        distances = [peer_distance(f, result.evaluations, seed) for (f, seed), result in pairs]
+        baseline = f"{np.median(distances):.2g}"
+    return name, f"{ours:.2g}", baseline
 
 
-def rows() -> list[Row]:
-    return [
-        *speed("one coordinate", scalar, 0.0, 1_000_000),
-        *speed("ten coordinates", vector, np.zeros(10), 200_000),
-        *accuracy("noise 1", lambda s: 1.0),
-        *accuracy("noise s", lambda s: s),
-    ]
+def rows():
+    yield Header(["speed, times a Python loop's", "a plain function", "a Numba function"])
+    yield speed("one coordinate", scalar, 0.0, 1_000_000)
+    yield speed("ten coordinates", vector, np.zeros(10), 200_000)
+    yield Header(["SPSA's median distance from the optimum", "sarl", "noisyopt"])
+    yield accuracy("noise of deviation 1", lambda s: 1.0)
+    yield accuracy("noise of deviation s", lambda s: s)

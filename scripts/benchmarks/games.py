@@ -1,8 +1,7 @@
 """Two-player games.
 
 Speed is that of a whole `train` call of 10⁷ steps with no flags, its exploitability at every
-checkpoint included. OpenSpiel's two tabular Q-learners play each other for 3,000 games, if it is
-installed beside sarl. Pig is made and solved in a fresh process. Times are the processor's.
+checkpoint included. OpenSpiel's two tabular Q-learners play each other for 3,000 games.
 """
 
 import json
@@ -12,7 +11,7 @@ import time
 from contextlib import suppress
 
 import sarl
-from benchmarks.table import Row
+from benchmarks.table import Header
 
 PIG = """
 import gymnasium, json, resource, time, sarl, sarl_envs
@@ -45,21 +44,15 @@ def open_spiel_speed() -> float:
     return moves / (time.process_time() - began)
 
 
-def rows() -> list[Row]:
+def rows():
     sarl.train("sarl/TicTacToe-v0", steps=1000)
     began = time.process_time()
     sarl.train("sarl/TicTacToe-v0", steps=10**7)
     speed = 10**7 / (time.process_time() - began)
-    found = [Row("tic-tac-toe, in million steps a second", "", f"{speed / 1e6:.1f}")]
+    yield Header(["game", "what", "measured"])
+    yield "tic-tac-toe", "million steps a second", f"{speed / 1e6:.1f}"
     with suppress(ImportError):
-        found.append(
-            Row("the same", "OpenSpiel's Q-learner", f"{speed / open_spiel_speed():,.0f}×")
-        )
+        yield "tic-tac-toe", "times OpenSpiel's speed", f"{speed / open_spiel_speed():,.0f}"
     states, value, seconds, peak = json.loads(subprocess.check_output([sys.executable, "-c", PIG]))
-    return [
-        *found,
-        Row(
-            f"`solve` on Pig to 100, {states:,} states", "", f"{seconds:.0f} s, {peak / 1e9:.1f} GB"
-        ),
-        Row("the first player's chance there", "", f"{(1 + value) / 2:.6f}"),
-    ]
+    yield "Pig to 100", f"`solve`, {states:,} states", f"{seconds:.0f} s, {peak / 1e9:.1f} GB"
+    yield "Pig to 100", "the first player's chance", f"{(1 + value) / 2:.6f}"

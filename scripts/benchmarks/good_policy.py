@@ -1,6 +1,6 @@
 """Time until the policy is within 1%.
 
-The tasks are those of `scripts/defaults.py`. sarl has no flags. The plain loop (`plain.py`) gets
+The tasks are those of `scripts/defaults.py`. sarl has no flags. The plain loop gets
 the best of five settings for each task, and its search for that one is free: (α, ε) = (0.1, 0.1),
 (0.1, 0.3), (0.5, 0.1), (0.02, 0.3) and (0.1, 1). Each side's steps are those after which its greedy
 policy is first within 1% of the best, looked at ten times a decade, as the median of three seeds.
@@ -9,7 +9,7 @@ A side that needs over 3·10⁶ steps counts as never getting there.
 sarl's time is that of making the environment and of a whole `train` call of so many steps, in a
 process that has trained before. The plain loop's steps are counted on the same algorithm compiled,
 whose random ties help it. Its time is that of making the environment, and of so many of its real
-steps, none of which is charged more than one on FrozenLake.
+steps, none of which is charged more than one on FrozenLake. On live tasks it has a dict of lists.
 """
 
 import math

@@ -12,6 +12,8 @@ from sarl.core.schedules.fixed import REMEMBERED
 from sarl.core.update import new_ledger
 from sarl.mdp.sampling import sampler_of
 
+LEARNER = sarl.QLearning(step_size="(10/(9+n))^0.85", explore=sarl.EpsilonGreedy())
+
 
 def build(folder):
     """Return ``q_learning(model, steps) -> Q``, or None where there is no C compiler."""
@@ -22,8 +24,7 @@ def build(folder):
     subprocess.run([compiler, *flags, source, "-o", library, "-lm"], check=True)
     loop = ctypes.CDLL(str(library)).q_learning
     memos = np.zeros(REMEMBERED), np.zeros(REMEMBERED)
-    learner = sarl.QLearning()
-    schedules = learner.step_size, learner.explore.epsilon
+    schedules = LEARNER.step_size, LEARNER.explore.epsilon
     settings = np.array([0.99, *(x for s in schedules for x in (s.b, s.unit, s.p))])
     streams = np.random.PCG64(np.random.SeedSequence(0, spawn_key=(1,))), np.random.PCG64(0)
     words = [

@@ -1,4 +1,4 @@
-/* sarl's default Q-learning loop, with its ledger, written directly in C as a yardstick.
+/* sarl's ε-greedy Q-learning loop, with its ledger, written directly in C as a yardstick.
  * It draws from the same two PCG64 streams, so it ends with the same table. */
 #include <math.h>
 #include <stdint.h>

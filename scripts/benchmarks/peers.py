@@ -43,34 +43,12 @@ def table_rl(env, steps, seed):
     return agent.q
 
 
-def mushroom_rl(env, steps, seed):
-    from mushroom_rl.algorithms.value import QLearning
-    from mushroom_rl.core import Core, Environment, MDPInfo
-    from mushroom_rl.policy import EpsGreedy
-    from mushroom_rl.utils.parameters import Parameter
-    from mushroom_rl.utils.spaces import Discrete
-
-    class Lake(Environment):
-        def reset(self, state=None):
-            return np.array([env.reset()[0]])
-
-        def step(self, action):
-            observation, reward, terminated, _, info = env.step(int(action[0]))
-            return np.array([observation]), reward, terminated, info
-
-    env.reset(seed=seed)
-    lake = Lake(MDPInfo(Discrete(16), Discrete(4), GAMMA, 100))
-    agent = QLearning(lake.info, EpsGreedy(Parameter(EPSILON)), Parameter(ALPHA))
-    Core(agent, lake).learn(n_steps=steps, n_steps_per_fit=1, quiet=True)
-    return agent.Q.table
-
-
 def main(name, steps, seeds):
-    train = {f.__name__: f for f in (bettermdptools, table_rl, mushroom_rl)}[name]
+    train = {f.__name__: f for f in (bettermdptools, table_rl)}[name]
     train(gymnasium.make("FrozenLake-v1"), 100, 0)
     runs = []
     for seed in range(int(seeds)):
-        np.random.seed(seed)  # noqa: NPY002 (two of the peers draw from the global generator)
+        np.random.seed(seed)  # noqa: NPY002 (the peers draw from the global generator)
         env, started = Counted(gymnasium.make("FrozenLake-v1")), time.perf_counter()
         Q = train(env, int(steps), seed)
         runs.append({"Q": Q.tolist(), "steps": env.steps, "seconds": time.perf_counter() - started})

@@ -1,9 +1,8 @@
-"""Speed of the compiled simulators.
+"""The compiled simulators.
 
-Whole `train` calls with the default settings, set-up included, for 5·10⁶ steps. The plain loop is
-Q-learning on `env.step` with the same bins, `searchsorted`, `np.argmax` and `np.max`, for
-20,000 steps. Each is the median of five after one warm-up. First the compiled table is held against
-the live one, for three learners, three seeds and two kinds of bins.
+These are whole `train` calls of default Q-learning on bins: 5·10⁶ steps compiled, and 20,000 live.
+The plain loop has the same bins. Equal tables are counted between the two engines, for three
+learners, three seeds and two kinds of bins.
 """
 
 import itertools
@@ -14,7 +13,7 @@ import gymnasium
 import numpy as np
 
 import sarl
-from benchmarks.table import Row, seconds
+from benchmarks.table import Header, rounded, seconds
 
 LONG, SHORT = 5 * 10**6, 20_000
 TASKS = [
@@ -56,28 +55,21 @@ def equal_tables(name, options):
     learners = sarl.QLearning(), sarl.SARSALambda(), sarl.MonteCarloControl()
     placings = [{}, {"sample": 3000}] if options else [{}]
     for learner, seed, placing in itertools.product(learners, range(3), placings):
-        train = partial(sarl.train, made(name, options, **placing), learner, SHORT, seed=seed)
+        train = partial(sarl.train, made(name, options, **placing), learner, SHORT // 4, seed=seed)
         yield np.array_equal(train(engine="compiled").Q, train(engine="live").Q)
 
 
 def rows():
     warnings.simplefilter("ignore", sarl.Notice)
     warnings.filterwarnings("ignore", ".*out of date")
-    others = [
-        ("CartPole-v0", {"bins": 5}),
-        ("MountainCarContinuous-v0", {"bins": 20, "actions": 4}),
-    ]
-    tasks = TASKS + others
-    same = [equal for task in tasks for equal in equal_tables(*task)]
-    yield Row("Equal tables", "the live engine", f"{sum(same)} of {len(same)}")
+    yield Header(["task", "compiled, times the plain loop's speed", "live", "equal tables"])
     for name, options in TASKS:
-        env = made(name, options)
+        env, same = made(name, options), list(equal_tables(name, options))
         plain, live, compiled = seconds(
             partial(plain_loop, name, env.cuts if options else None),
             partial(sarl.train, env, steps=SHORT, engine="live"),
             partial(sarl.train, env, steps=LONG, engine="compiled"),
+            repeats=2,
         )
-        ratio = plain / SHORT * LONG / compiled
-        measured = f"{ratio:.0f}× ({LONG / compiled / 1e6:.1f} million steps a second)"
-        yield Row(f"{name}, compiled", "a plain loop", measured)
-        yield Row("the same, live", "a plain loop", f"{plain / live:.2f}×")
+        ratios = plain / SHORT * LONG / compiled, plain / live
+        yield name, *map(rounded, ratios), f"{sum(same)} of {len(same)}"

@@ -1,13 +1,13 @@
-"""How long the command line takes, from a shell's point of view.
+"""The command line.
 
-Each command runs as a new process, in turns with what it is put beside, and with Python's bytecode
-cached. A figure is the least processor time of several runs. The rows of an empty compile cache
-need an earlier release: give its folder or its git revision, as in
-``python -m benchmarks.startup 263609b`` from scripts/, or in SARL_EARLIER.
+Each command is a new process, with Python's bytecode cached, and a figure is its processor time.
+The row of an empty compile cache needs an earlier release: give its git revision or its folder in
+`SARL_EARLIER`.
 """
 
 import io
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,7 +15,7 @@ import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.table import Row
+from benchmarks.table import Header
 
 ROOT = Path(__file__).resolve().parents[2]
 _IMPORTS = "import gymnasium, numba, pandas"
@@ -50,12 +50,12 @@ def _source_of(release: str, folder: Path) -> Path:
     return folder
 
 
-def _row(what: str, beside: str, time: float, other: float) -> Row:
-    return Row(what, beside, f"{time / other:.2f}× its time ({time:.2f} s against {other:.2f} s)")
+def _row(what: str, beside: str, time: float, other: float) -> tuple[str, ...]:
+    return what, f"{time:.2f} s", beside, f"{other:.2f} s", f"{time / other:.2f}"
 
 
-def rows(earlier: str | None = None, repeats: int = 7, cold_repeats: int = 3) -> list[Row]:
-    earlier = earlier or os.environ.get("SARL_EARLIER")
+def rows(repeats: int = 7, cold_repeats: int = 3) -> list[tuple[str, ...]]:
+    earlier = os.environ.get("SARL_EARLIER")
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
 
@@ -78,11 +78,9 @@ def rows(earlier: str | None = None, repeats: int = 7, cold_repeats: int = 3) ->
             source = _source_of(earlier, folder / "earlier")
             job(["-m", "compileall", "-q", str(source / "sarl"), str(source / "envs")])()
             cold = _least([sarl(_TRAIN, each, cold=True) for each in (ROOT, source)], cold_repeats)
+            version = re.findall(
+                r'__version__ = "(.*)"', (source / "sarl/__init__.py").read_text()
+            )[0]
             what = f"`sarl {_TRAIN}`, with an empty compile cache"
-            found.append(_row(what, "the same in the earlier release", *cold))
-    return found
-
-
-if __name__ == "__main__":
-    for row in rows(*sys.argv[1:2]):
-        print(" | ".join(row))
+            found.append(_row(what, f"the same in {version}", *cold))
+    return [Header(["command", "time", "beside", "its time", "ratio"]), *found]

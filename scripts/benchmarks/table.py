@@ -5,19 +5,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from typing import NamedTuple
-
-
-class Row(NamedTuple):
-    """One figure."""
-
-    what: str
-    beside: str
-    measured: str
 
 
 class Header(tuple):
-    """The labels of the columns of a new table, for the rows that follow."""
+    """The labels of a table's columns. A benchmark yields one, and then that table's rows."""
+
+
+def rounded(ratio: float) -> str:
+    """Write a ratio with no more digits than a timing can bear."""
+    return f"{ratio:,.{0 if ratio >= 10 else 1 if ratio >= 3 else 2}f}"
 
 
 def seconds(*jobs: Callable[[], object], repeats: int = 5) -> list[float]:
