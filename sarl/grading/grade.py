@@ -90,7 +90,7 @@ def grade(
         work: an update function, an agent or its class, a whole training function, a solver, a
             finished table or policy, or the path of a file, a notebook or a folder that holds one.
         kind: what was asked for, such as "q-learning", "monte-carlo", "value-iteration", "table" or
-            "policy". The manual's page on assignments lists them.
+            "policy". The manual's page "What can be handed in" lists them.
         env: the task, as `sarl.solve` takes it. A table and a policy need it. For the others it
             is by default the one that the work makes, or else FrozenLake.
         gamma: the task's discount; by default the model's own, and for a table or a policy

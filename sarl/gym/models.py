@@ -52,7 +52,8 @@ def read_model(env: object) -> MDP:
         )
     if rules := trust.blackjack_rules(env):
         return blackjack_model(*rules, name_of(env))
-    _refuse_edits_to_wrappers(env)
+    if not (doubt := trust.doubt(env)):
+        _refuse_edits_to_wrappers(env)
     holder = next((layer for layer in _holders(env) if _has_table(layer)), None)
     if holder is None:
         raise InputError(
@@ -66,9 +67,9 @@ def read_model(env: object) -> MDP:
         if isinstance(holder, ModelEnv)
         else _read_table(env, holder.get_wrapper_attr("P"))
     )
-    if reason := trust.doubt(env):
+    if doubt:
         _check_against_steps(env, model)
-        notify(f"{reason}; the table is read as it stands")
+        notify(f"{doubt}; the table is read as it stands")
     limit = min(filter(None, (model.time_limit, trust.time_limit(env))), default=None)
     return model if limit == model.time_limit else replace(model, time_limit=limit)
 
@@ -115,8 +116,6 @@ def _holders(env: gymnasium.Env) -> list[gymnasium.Env]:
 
 
 def _refuse_edits_to_wrappers(env: gymnasium.Env) -> None:
-    if trust.doubt(env):
-        return
     *wrappers, inner = trust.layers(env)
     for name in ("P", "desc", *_STARTS):
         used = getattr(inner, name, None) if any(name in vars(w) for w in wrappers) else None

@@ -5,10 +5,11 @@ that will run.
 """
 
 import dis
+import functools
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from types import FunctionType
+from types import CodeType, FunctionType
 
 import gymnasium
 import numpy as np
@@ -51,7 +52,7 @@ def departure(env: gymnasium.Env) -> str | None:
         if isinstance(layer, _ALTERING):
             return f"the wrapper {type(layer).__name__} changes what the environment gives or takes"
     inner = env.unwrapped
-    if _defining_class(inner, "step") == _TAXI and getattr(inner, "fickle_passenger", False):
+    if getattr(inner, "fickle_passenger", False) and _defining_class(inner, "step") == _TAXI:
         return "a fickle passenger is a hidden variable that Taxi's table leaves out"
     return None
 
@@ -79,8 +80,9 @@ def _unknown_wrapper(env: gymnasium.Env) -> str | None:
 def blackjack_rules(env: gymnasium.Env) -> tuple[bool, bool] | None:
     """Return ``sab`` and ``natural``, if this is Gymnasium's Blackjack with its usual deck."""
     inner = env.unwrapped
-    sources = {_defining_class(inner, method) for method in ("step", "reset")}
-    if sources != {_BLACKJACK} or _unknown_wrapper(env):
+    if _BLACKJACK not in _class_names(inner) or _unknown_wrapper(env):
+        return None
+    if any(_defining_class(inner, method) != _BLACKJACK for method in ("step", "reset")):
         return None
     deck = getattr(sys.modules[_BLACKJACK.rpartition(".")[0]], "deck", ())
     if sorted(deck) != [*range(1, 10), 10, 10, 10, 10] or time_limit(env):
@@ -165,13 +167,14 @@ def _defining_class(env: object, method: str) -> str | None:
 
 def _calls_replaced(env: object, method: FunctionType) -> bool:
     """Return whether a method or a function of Gymnasium's that it calls has been replaced."""
+    members: dict[str, object] = {}
+    for holder in (*reversed(type(env).__mro__), env):  # getattr would run properties
+        members.update(vars(holder))
     package, functions = package_of(method), [method]
     for function in functions:
-        codes, scope = [function.__code__], function.__globals__ if package == "gymnasium" else {}
-        for code in codes:
-            codes += filter(inspect.iscode, code.co_consts)
-        for name in {name for code in codes for name in code.co_names} - {"render"}:
-            for called in (scope.get(name), inspect.getattr_static(env, name, None)):
+        scope = function.__globals__ if package == "gymnasium" else {}
+        for name in _names_in(function.__code__) - {"render"}:
+            for called in (scope.get(name), members.get(name)):
                 if not callable(called) or isinstance(called, type):
                     continue
                 if package_of(called) != package:
@@ -179,6 +182,12 @@ def _calls_replaced(env: object, method: FunctionType) -> bool:
                 if isinstance(called, FunctionType) and called not in functions:
                     functions.append(called)
     return False
+
+
+@functools.cache
+def _names_in(code: CodeType) -> frozenset[str]:
+    nested = (_names_in(part) for part in code.co_consts if isinstance(part, CodeType))
+    return frozenset(code.co_names).union(*nested)
 
 
 def package_of(function: object) -> str:

@@ -263,6 +263,8 @@ def _speaks_gymnasium(env: object) -> bool:
     """Return whether the signatures and the source show nothing but Gymnasium's own calls."""
     if not isinstance(env, gymnasium.Env):
         return False
+    if trust.doubt(env) is None:
+        return True
     # A wrapper of the user's may be there to translate.
     layer = env.unwrapped if trust.only_default_wrappers(env) else env
     for method, count in ((layer.step, 5), (layer.reset, 2)):

@@ -1,6 +1,7 @@
 """Looking at the user's object: its methods, their signatures and their text."""
 
 import ast
+import functools
 import inspect
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -221,16 +222,21 @@ def returned_whole(function: Callable[..., object]) -> set[str]:
     return set(map(ast.unparse, names))
 
 
-def _nodes(function: Callable[..., object]) -> Iterator[ast.AST]:
+def _nodes(function: Callable[..., object]) -> list[ast.AST]:
     # A decorator may change what goes in and comes out.
-    if hasattr(function, "__wrapped__"):
-        return
+    code = None if hasattr(function, "__wrapped__") else getattr(function, "__code__", None)
+    return [] if code is None else _nodes_of(code)
+
+
+@functools.lru_cache(maxsize=256)
+def _nodes_of(code: CodeType) -> list[ast.AST]:
+    """Return the syntax of a function's source, without that of the functions within it."""
     try:
-        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(code))).body
     except (OSError, TypeError, ValueError, SyntaxError):
-        return
+        return []
     nodes = list(ast.iter_child_nodes(definition))
-    while nodes:
-        yield (node := nodes.pop())
+    for node in nodes:
         if not isinstance(node, ast.FunctionDef):
             nodes.extend(ast.iter_child_nodes(node))
+    return nodes

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from types import FunctionType, MethodType, ModuleType
 from typing import TypeAlias, TypeVar
-from unittest import mock
 from warnings import catch_warnings
 
 import gymnasium
@@ -114,6 +113,8 @@ def parts(env: object) -> Iterator[object]:
 @contextmanager
 def repeatably() -> Iterator[None]:
     """Within this, all draws are the same each time, even from a new generator with no seed."""
+    from unittest import mock  # slow to import, and most runs never get here
+
     entropy, seed = random.Random(0), random.Random.seed
 
     def seeded(self: random.Random, a: int | None = None, version: int = 2) -> None:
