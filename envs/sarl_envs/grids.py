@@ -16,7 +16,7 @@ class Grid(ModelEnv):
             hole, ``X`` a forbidden square and ``.`` an open one.
         changes: pairs (n, map), each a map that takes over once n steps have been taken.
         options: rewards and moves, such as ``step_reward``, ``slip`` and ``wind``. The manual's
-            page on environments lists them under "Grid options".
+            page "Draw a grid" lists them.
 
     >>> import gymnasium, sarl_envs
     >>> env = gymnasium.make("sarl/Grid-v0", map="S.#\\n..G").unwrapped

@@ -85,7 +85,7 @@ def read_mdp(
 
 
 def read_problem(
-    path: FilePath | pd.DataFrame, *, episode_end: str | None = None, **options: object
+    path: FilePath | pd.DataFrame, /, *, episode_end: str | None = None, **options: object
 ) -> MDP | Transitions:
     """Read a model as `read_mdp` does, or a log if a table has no probabilities of outcomes."""
     source = _opened(path, **options)  # type: ignore[arg-type]
@@ -140,6 +140,7 @@ def write_mdp(
 
 def _opened(
     given: FilePath | pd.DataFrame,
+    /,
     columns: Columns | None = None,
     decimal: str | None = None,
     encoding: str | None = None,

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from sarl.files.arrays import packed_variables
-from sarl.files.cells import typed
+from sarl.files.cells import is_plain_number, typed
 from sarl.files.containers import content_of, is_json, json_of
 from sarl.files.headings import TableHeader, heading_key
 from sarl.files.lines import (
@@ -231,7 +231,9 @@ def _of_numbers(path: FilePath, lines: list[Line], role: Role | None) -> object:
             raise error_at(path, line.number, f"{fact}; make the lines equally long")
     table = np.array(rows)
     above = title and title[-1].number + 1 == lines[0].number
-    heading = cells_of(path, title[-1], separator) if above else []
+    heading = list(filter(None, split_line(title[-1].text, separator))) if above else []
+    if len(heading) == table.shape[1] and any("." in x and is_plain_number(x) for x in heading):
+        floats_of(path, title[-1].number, heading, mark)  # a row with a slip, which this names
     if role is not None and len(heading) == table.shape[1] > 1:
         names = [match[2] if (match := _OF_ACTION.fullmatch(cell)) else cell for cell in heading]
         return Labelled(table, None, tuple(typed(names)), as_one_column=doubt)
