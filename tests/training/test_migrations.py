@@ -29,6 +29,7 @@ def test_it_opens_whole_and_goes_on(path):
         return
     resumed = sarl.resume(run, 55)
     assert resumed.steps == 100
-    if path.stem not in ("log", "no-model", "binned", "metric"):
+    # Speedy Q-learning then averaged the samples of a round, so its first steps were other ones.
+    if path.stem not in ("log", "no-model", "binned", "metric", "speedy-q"):
         options = {"seed": run.seed, "sampling": run.sampling, "checkpoints": [10]}
         assert_same(resumed, sarl.train(run.model, run.learner, 100, **options))
