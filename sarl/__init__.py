@@ -11,7 +11,7 @@ import lazy_loader
 
 from sarl.support import spelling
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 _IMPORTED_AT = time.time()  # a study checks that no file of sarl's was edited since
 

@@ -58,7 +58,9 @@ def _to_resume(run: "Run", typed: Typed) -> list[str] | None:
     from sarl.training.run import data_of
 
     problem = data_of(run).problem
-    saved_whole = problem.sound_recipe is not None or (problem.obeys and problem.env is None)
+    saved_whole = problem.sound_recipe is not None or (
+        problem.follows_model and problem.env is None
+    )
     env = [] if saved_whole else typed.flags(_OF_ENV)
     code = typed.flags(name for name in _OF_CODE if user_files.split(str(typed.values.get(name))))
     has_code = _names_code(run.learner.describe())

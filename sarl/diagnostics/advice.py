@@ -152,7 +152,7 @@ def _settings(evidence: Evidence, name: str, values: list) -> list[_Change]:
 
 def _sampling(evidence: Evidence, sampling: str) -> list[_Change]:
     run = evidence.run
-    placeable = run.problem.obeys and not evidence.replayed and run.sampling == "trajectory"
+    placeable = run.problem.follows_model and not evidence.replayed and run.sampling == "trajectory"
     if not placeable or evidence.learner.sampling_obstacle(sampling, run.model):
         return []
     return [_Change(options={"sampling": sampling})]

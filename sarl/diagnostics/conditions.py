@@ -67,7 +67,7 @@ def exploration(evidence: Evidence) -> Exploration:
         return Exploration(None, "the caller chose actions, so the explorer proves nothing")
     if evidence.learner.predicts or run.reachable.sum(axis=1).max() == 1:
         return Exploration(True, "the policy is fixed", True)
-    if run.sampling == "exploring-starts" and not run.problem.obeys:
+    if run.sampling == "exploring-starts" and not run.problem.follows_model:
         return Exploration(None, "exploring starts choose only an episode's first action")
     if (policy := fixed_policy(run)) is None:
         return run.learner.behaviour.theory
@@ -97,7 +97,7 @@ def _placed_everywhere(evidence: Evidence) -> bool:
     run = evidence.run
     if evidence.replayed or run.sampling == "synchronous":
         return True
-    if run.sampling != "exploring-starts" or not run.problem.obeys:
+    if run.sampling != "exploring-starts" or not run.problem.follows_model:
         return False
     return _episodes_recur(evidence) is True
 

@@ -26,7 +26,7 @@ from sarl.mdp.model import MDP, over_states
 from sarl.solvers.solve import UnboundedValue, start_values
 from sarl.support.errors import InputError, quietly
 from sarl.training.data import RunData, values_of
-from sarl.training.evaluate import Performance, performance_of
+from sarl.training.returns import Performance, performance_of
 from sarl.training.simulation import counted_starts, players_of
 
 GOOD = 0.01
@@ -301,7 +301,9 @@ class Evidence:
         taken = model.reachable()
         if self.learner.evaluates:
             taken = model.reachable(self.learner.behaviour.fixed_policy(model.available))
-        return Structure(model, taken, run.sampling == "exploring-starts" and run.problem.obeys)
+        return Structure(
+            model, taken, run.sampling == "exploring-starts" and run.problem.follows_model
+        )
 
     @property
     def average_unbiased(self) -> bool:
@@ -330,7 +332,7 @@ class Evidence:
         if 10 * (step := last_change(run.problem.model, run.steps)) > run.steps:
             message = "the model changed as late as step {step}; follow it with a constant step"
             return Finding("non-stationary", message, "measured", numbers={"step": step})
-        if run.problem.obeys or self.binned or self.replayed or run.true_model is not None:
+        if run.problem.follows_model or self.binned or self.replayed or run.true_model is not None:
             return None
         return markov_failure(run, min(run.steps, int(_PLAYED * self.budget)))
 

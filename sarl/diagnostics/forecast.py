@@ -82,7 +82,7 @@ def _simulation_of(evidence: Evidence) -> SimulatedRuns | str:
         return "the caller chose the actions, and they cannot be foreseen"
     if evidence.drift:
         return "the environment changed during the run"
-    if run.sampling == "exploring-starts" and not run.problem.obeys:
+    if run.sampling == "exploring-starts" and not run.problem.follows_model:
         return "a model cannot copy exploring starts that choose only the first action"
     try:
         return SimulatedRuns(evidence, run.model or counted_model(run, room_for(run.problem)))

@@ -16,7 +16,7 @@ from sarl.extend.theory import optimal_values, relative_values
 from sarl.mdp.model import MDP, over_states
 from sarl.solvers.finite_horizon import best_within, return_within
 from sarl.support.errors import InputError, quietly
-from sarl.training.evaluate import MOST_WORK, policy_return
+from sarl.training.returns import MOST_WORK, policy_return
 from sarl.training.rollout import LONGEST
 
 Cause = Literal["learning", "gamma", "time-limit", "hidden-state"]

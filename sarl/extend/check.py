@@ -71,7 +71,7 @@ def check_learner(part: object, env: object = None, *, steps: int = 1000) -> Non
     """
     learner, steps = _learner_with(part), checks.whole("steps", steps, 2)
     problems = [problem_of(source) for source in (_small_models() if env is None else [env])]
-    if not problems[0].obeys:
+    if not problems[0].follows_model:
         raise InputError(f"{problems[0].name} has no model to compile; give an MDP, or no env")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", Notice)

@@ -28,7 +28,8 @@ from sarl.solvers.dynamic_programming import Iterated
 from sarl.support import checks
 from sarl.support.errors import InputError, InputTypeError
 from sarl.training.data import RunData, has_baseline
-from sarl.training.features import LinearPolicy, features_of
+from sarl.training.features import features_of
+from sarl.training.ring import LinearPolicy
 from sarl.training.run import Run, data_of
 
 SQUARE, _LONGEST = 0.8, 14.0  # in inches: a square, and the longer side of a large grid

@@ -194,7 +194,7 @@ def repeating_script(run: RunData) -> str:
         arguments.append(f"info={list(run.options.info)!r}")
     if problem.derived:
         arguments.append('model="derive"')
-    elif model is not None and not problem.obeys:
+    elif model is not None and not problem.follows_model:
         env.append("model = ...  # the one that was vouched for")
         arguments.append("model=model")
     if run.options.count_transitions and run.options.engine != "live" and not learner.average:

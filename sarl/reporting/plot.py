@@ -34,8 +34,8 @@ from sarl.sa.result import Result
 from sarl.support.errors import InputError, InputTypeError
 from sarl.training import games
 from sarl.training.data import RunData
-from sarl.training.evaluate import performance_of
 from sarl.training.frames import episodes, info_column
+from sarl.training.returns import performance_of
 from sarl.training.run import Run, data_of
 
 PANEL_SIZE = (4.5, 3.5)

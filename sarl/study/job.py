@@ -161,8 +161,8 @@ def factory_of(given: object, engine: str, options: EnvOptions) -> EnvFactory:
     problem, env = replace(full, env=None), full.env
     identity = (problem.log or problem.model, problem.masks, problem.time_limit, problem.levels)
     if problem.derived and engine != "live":
-        problem = replace(problem, obeys=True)
-    if env is None or (problem.obeys and problem.reason is None and engine != "live"):
+        problem = replace(problem, follows_model=True)
+    if env is None or (problem.follows_model and problem.reason is None and engine != "live"):
         return EnvFactory(problem, None, identity)
     if isinstance(env, Adapted) and (unused := spare(env)) is not None:
         state = (*identity, unused.inner, unused.overrides)

@@ -184,7 +184,7 @@ class Recorder:
     def _conflict_with_model(self) -> str | None:
         """Return how the steps that an environment really took disagree with its model."""
         problem, options, model = self.session.problem, self.session.options, self._evaluator.model
-        stepped = options.count_transitions and not problem.obeys
+        stepped = options.count_transitions and not problem.follows_model
         stepped |= options.engine == "live" and problem.log is None
         # After a change, the counts would mix several models.
         if not stepped or model is None or last_change(problem.model, self.session.step):

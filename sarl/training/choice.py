@@ -12,9 +12,9 @@ from sarl.gym.simulators.equivalents import CompiledEnv, compiled_env_of
 from sarl.mdp.changing import Changing
 from sarl.mdp.comparing import same_model
 from sarl.support.errors import InputError, quietly
-from sarl.training.features import compiling_obstacle
 from sarl.training.options import Options
 from sarl.training.problem import Problem, limited
+from sarl.training.ring import compiling_obstacle
 
 
 class Choice(NamedTuple):
@@ -38,7 +38,7 @@ def compiled_env_for(problem: Problem) -> CompiledEnv | str | None:
     return found
 
 
-def still_obeys(problem: Problem, simulated: bool) -> bool:
+def still_follows_model(problem: Problem, simulated: bool) -> bool:
     """Return whether an environment that the user holds is still what a compiled run follows."""
     if problem.env is None or problem.made_here or problem.derived:
         return True
@@ -88,14 +88,21 @@ def choose(problem: Problem, learner: Learner, options: Options) -> Choice:
             f"for speed, the run trains on the derived model of {problem.name}, and does not call "
             "its step; each outcome has the same chance, but the random numbers differ"
         )
-        problem = replace(problem, obeys=True)
-    elif engine == "compiled" and not (problem.obeys or compiled_env):
+        problem = replace(problem, follows_model=True)
+    elif engine == "compiled" and not (problem.follows_model or compiled_env):
         problem = replace(
-            problem, obeys=True, env=None, masks=False, reason=None, recipe=problem.sound_recipe
+            problem,
+            follows_model=True,
+            env=None,
+            masks=False,
+            reason=None,
+            recipe=problem.sound_recipe,
         )
     # An average that was asked for is mostly wanted for intervals. The default one must be fast.
     for_intervals = learner.average not in (None, False, "time")
-    counted = options.count_transitions or not problem.obeys or engine == "live" or for_intervals
+    counted = (
+        options.count_transitions or not problem.follows_model or engine == "live" or for_intervals
+    )
     counted &= not learner.has_features or problem.states.size > 0
     notices += _check_sampling(problem, learner, options.sampling)
     options = replace(options, engine=engine, count_transitions=counted)
@@ -116,7 +123,7 @@ def _check_sampling(problem: Problem, learner: Learner, sampling: str) -> list[s
         raise InputError("a synchronous sweep needs a table; drop it, or drop the features")
     if obstacle := learner.sampling_obstacle(sampling, problem.model):
         raise InputError(f'{learner.name} {obstacle}; use the sampling "trajectory"')
-    if problem.obeys:
+    if problem.follows_model:
         return []
     fact = f"{problem.name} cannot be put in a chosen state"
     if sampling == "synchronous" or learner.predicts:

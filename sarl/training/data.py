@@ -12,10 +12,11 @@ from sarl.extend.parts import Learner
 from sarl.mdp.counts import Counts
 from sarl.mdp.model import MDP
 from sarl.support.jit import NUMBA_VERSION
-from sarl.training.features import LinearPolicy, matrix_of, values_from
+from sarl.training.features import matrix_of, values_from
 from sarl.training.history import CHECKPOINT, History
 from sarl.training.options import Options
 from sarl.training.problem import Problem
+from sarl.training.ring import LinearPolicy
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -92,7 +93,7 @@ class RunData:
             reason=reason,
             exact=None,
             reachable=acted & (self.answer > -np.inf),
-            problem=replace(self.problem, model=None, obeys=False),
+            problem=replace(self.problem, model=None, follows_model=False),
         )
 
     @property

@@ -1,14 +1,14 @@
 """A learner's features on a problem: listed for each state, or computed as observations come.
 
-States are listed where the problem has a model or a small declared space. Otherwise each
-observation is written to the next state of a short ring, and nothing is kept for each state.
+States are listed where the problem has a model or a small declared space. Otherwise they go
+through a `Ring`.
 """
 
 import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,6 @@ from sarl.extend.features import Encoder, Linear, new_linear
 from sarl.extend.parts import Absent, Learner
 from sarl.gym.adapt.seeding import spare
 from sarl.gym.observations import declared_ranges, numbers_of, random_observations, rows_of
-from sarl.gym.simulators.compiled import EnvRecord
 from sarl.learners import defaults
 from sarl.learners.features import (
     Basis,
@@ -34,7 +33,6 @@ from sarl.mdp.spaces import Listing, space_of
 from sarl.mdp.validate import MAX_CELLS
 from sarl.support import jit
 from sarl.support.errors import InputError
-from sarl.support.jit import record, user_code
 from sarl.training.problem import Problem
 
 if TYPE_CHECKING:
@@ -112,7 +110,7 @@ def _refuse_counts_by_state(learner: Learner, listed: bool) -> None:
                 )
 
 
-def _observations(problem: Problem, listed: bool, steps: int = _RANDOM_STEPS) -> Iterator[object]:
+def observations_of(problem: Problem, listed: bool, steps: int = _RANDOM_STEPS) -> Iterator[object]:
     """Yield each state's observation, or those of random play on a copy of the environment."""
     if not listed:
         env = problem.environment()
@@ -124,7 +122,7 @@ def _observations(problem: Problem, listed: bool, steps: int = _RANDOM_STEPS) ->
 
 
 def _ranges(problem: Problem, listed: bool) -> Ranges:
-    seen = rows_of(_observations(problem, listed))
+    seen = rows_of(observations_of(problem, listed))
     low, high, bounded = seen.min(axis=0), seen.max(axis=0), listed
     whole = (seen % 1 == 0).all(axis=0) & (high - low < _FEW_VALUES)
     if not listed:
@@ -148,13 +146,13 @@ def _sizes(learner: Learner, problem: Problem, listed: bool) -> defaults.Feature
         linear = listed_features(learner, problem)
         phi = linear.phi * (np.arange(linear.phi.shape[1]) < linear.counts[:, None])
     else:
-        function = _FeatureFunction(features, learner, problem)
-        phi = np.concatenate([function(seen) for seen in _observations(problem, False, 500)])
+        function = FeatureFunction(features, learner, problem)
+        phi = np.concatenate([function(seen) for seen in observations_of(problem, False, 500)])
     largest = float((phi * phi).sum(axis=1).max())
     return defaults.FeatureSizes(largest or 1.0, bool(np.isin(phi, (0, 1)).all()), False)
 
 
-class _FeatureFunction:
+class FeatureFunction:
     """The user's function, as one that gives a checked line of features for each action or one."""
 
     def __init__(self, function: object, learner: Learner, problem: Problem) -> None:
@@ -199,13 +197,13 @@ def listed_features(learner: Learner, problem: Problem) -> Linear:
     """Return the features of every state."""
     features, (S, A) = features_of(learner), problem.shape
     if isinstance(features, Basis):
-        linear = _new_lines(S, 1, features.most_active, features.size, False)
-        numbers = np.array([numbers_of(seen) for seen in _observations(problem, True)])
-        _check_count(features, numbers[0])
+        linear = new_lines(S, 1, features.most_active, features.size, False)
+        numbers = np.array([numbers_of(seen) for seen in observations_of(problem, True)])
+        check_count(features, numbers[0])
         _encode_all(features.encoder(), linear, numbers)
         return linear
     if callable(features):
-        features = _for_every_state(_FeatureFunction(features, learner, problem), problem)
+        features = _for_every_state(FeatureFunction(features, learner, problem), problem)
     if isinstance(features, SparseFeatures):
         shape, places, values = tuple(features.shape), features.places, features.values
     else:
@@ -216,17 +214,17 @@ def listed_features(learner: Learner, problem: Problem) -> Linear:
         raise InputError(f"features has the shape {shape}; for {problem.name} give {wanted}")
     lines, rows = np.divmod(places, shape[-1])
     counts = np.bincount(lines, minlength=math.prod(shape[:-1]))
-    linear = _new_lines(S, len(counts) // S, int(counts.max()), shape[-1], False)
+    linear = new_lines(S, len(counts) // S, int(counts.max()), shape[-1], False)
     k = np.arange(len(lines)) - (np.cumsum(counts) - counts)[lines]
     linear.indices[lines, k], linear.phi[lines, k], linear.counts[:] = rows, values, counts
     return linear
 
 
-def _for_every_state(function: _FeatureFunction, problem: Problem) -> SparseFeatures:
+def _for_every_state(function: FeatureFunction, problem: Problem) -> SparseFeatures:
     """Call the function once for each state. It may fail in one where no agent can act."""
     model, places, values, shape = problem.model, [], [], (0, 0)
     needed = None if model is None else model.reachable().max(axis=1)
-    for state, observation in enumerate(_observations(problem, True)):
+    for state, observation in enumerate(observations_of(problem, True)):
         try:
             lines = function(observation)
         except Exception:
@@ -240,7 +238,7 @@ def _for_every_state(function: _FeatureFunction, problem: Problem) -> SparseFeat
     return SparseFeatures(shape=whole, places=np.concatenate(places), values=np.concatenate(values))
 
 
-def _new_lines(states: int, per_state: int, most_active: int, size: int, ring: bool) -> Linear:
+def new_lines(states: int, per_state: int, most_active: int, size: int, ring: bool) -> Linear:
     if states * per_state * most_active > MAX_CELLS:
         fix = "fewer features" + ", or a smaller n or longest" * ring
         raise InputError(
@@ -250,7 +248,7 @@ def _new_lines(states: int, per_state: int, most_active: int, size: int, ring: b
     return new_linear(states, per_state, most_active, size, ring)
 
 
-def _check_count(basis: Basis, numbers: np.ndarray) -> None:
+def check_count(basis: Basis, numbers: np.ndarray) -> None:
     if len(numbers) != (count := np.array(basis.low).size):
         raise InputError(f"the observation is {numbers}; these features take {count} numbers")
 
@@ -259,175 +257,6 @@ def _check_count(basis: Basis, numbers: np.ndarray) -> None:
 def _encode_all(encoder: Encoder, linear: Linear, numbers: np.ndarray) -> None:
     for state in range(len(numbers)):
         encoder.encode(linear, state, numbers[state])
-
-
-def _encode_next(encoder: Encoder, linear: Linear, numbers: np.ndarray) -> int:
-    state = linear.next_state()
-    encoder.encode(linear, state, numbers)
-    return state
-
-
-def _write_next(linear: Linear, lines: np.ndarray) -> int:
-    state = linear.next_state()
-    for i in range(len(lines)):
-        linear.write(linear.line(state, i), lines[i])
-    return state
-
-
-class Ring:
-    """Features that are computed as observations come, for the latest ``length`` of them."""
-
-    def __init__(
-        self, learner: Learner, problem: Problem, length: int, size: int | None = None
-    ) -> None:
-        self._features = features = features_of(learner)
-        self._latest: tuple[bytes, int] = (b"", 0)
-        self._encoder: Encoder | None = None
-        if isinstance(features, Basis):
-            self.linear = _new_lines(length, 1, features.most_active, features.size, True)
-            self._encoder = features.encoder()
-            return
-        self._function = function = _FeatureFunction(features, learner, problem)
-        size = size or function(next(_observations(problem, False, 1))).shape[1]
-        self.linear = _new_lines(length, len(function.actions), size, size, True)
-
-    def state_of(self, observation: object) -> int:
-        """Return the state that now has the observation's features. A repeat keeps its state."""
-        if isinstance(self._features, Basis):
-            _check_count(self._features, numbers := numbers_of(observation))
-            call, arguments = _encode_next, (self._encoder, self.linear, numbers)
-        else:
-            call, arguments = _write_next, (self.linear, numbers := self._function(observation))  # type: ignore[assignment]
-            if numbers.shape[1] != (size := len(self.linear.positions)):
-                raise InputError(f"features gave {numbers.shape[1]} numbers; the run has {size}")
-        if not self._latest[0]:
-            self._write = jit.compiled(call, arguments)
-        if (key := numbers.tobytes()) != self._latest[0]:
-            self._latest = key, self._write(*arguments)
-        return self._latest[1]
-
-    def around(self, world: EnvRecord, problem: Problem) -> "Encoded":
-        """Return the compiled environment, made to give states of the ring."""
-        dtype = problem.environment().observation_space.dtype
-        encoder = self._encoder or _compiled_function(
-            self._features, dtype, len(self.linear.positions)
-        )
-        return Encoded(world, encoder, self.linear, dtype == np.float32, world.seen.copy())
-
-
-def compiling_obstacle(learner: Learner, problem: Problem) -> str | None:
-    """Return why a simulator's observations cannot get their features in compiled code."""
-    features = features_of(learner)
-    if isinstance(features, Basis) or are_listed(problem, learner):
-        return None
-    is_flat = len(problem.environment().observation_space.shape or ()) == 1
-    by_action = len(_FeatureFunction(features, learner, problem).actions[0]) > 0
-    if by_action or not (is_flat and inspect.isfunction(features)):
-        return "only a plain function of a flat observation alone is compiled as features"
-    return user_code.obstacle(user_code.as_kernel(features))
-
-
-def _compiled_function(function: FeatureMap, dtype: np.dtype | None, size: int) -> Encoder:
-    compiled = user_code.as_kernel(cast(Callable[..., ArrayLike], function))
-    kind = np.dtype(dtype).type
-
-    class FunctionEncoder(NamedTuple):
-        size: int
-
-        def encode(self, features: Linear, line: int, numbers: np.ndarray) -> None:
-            vector = np.asarray(compiled(numbers.astype(kind))).ravel()
-            if len(vector) != self.size or not np.isfinite(vector).all():
-                raise InputError("features must return finite numbers, as many every time")
-            features.write(line, vector)
-
-    # As a user's record it is compiled anew for another function, checks bounds, and may allocate.
-    FunctionEncoder.__module__ = user_code.MODULE
-    FunctionEncoder.encode = user_code.as_kernel(FunctionEncoder.encode)  # type: ignore[method-assign]
-    return record(FunctionEncoder)(size)
-
-
-@record
-class Encoded(NamedTuple):
-    """A compiled environment whose states are those of a ring."""
-
-    world: EnvRecord
-    encoder: Encoder
-    linear: Linear
-    single: bool
-    """Whether observations are rounded to float32 first, as the environment's are."""
-    numbers: np.ndarray
-
-    def state(self) -> int:
-        for i in range(len(self.numbers)):
-            number = self.world.seen[i]
-            if not abs(number) < math.inf:
-                raise InputError("an observation is not finite; mend the environment")
-            self.numbers[i] = np.float32(number) if self.single else number
-        state = self.linear.next_state()
-        self.encoder.encode(self.linear, state, self.numbers)
-        return state
-
-    def reset(self) -> int:
-        self.world.reset()
-        return self.state()
-
-    def step(self, column: int) -> tuple[int, float, bool]:
-        _, reward, terminated = self.world.step(column)
-        return self.state(), reward, terminated
-
-
-@record
-class Greedy(NamedTuple):
-    """A compiled environment that gives, in place of each state, the best action there."""
-
-    world: Encoded
-    weights: np.ndarray
-
-    def best(self, state: int) -> int:
-        most, chosen = -math.inf, 0
-        for action in range(self.weights.shape[1]):
-            value = self.world.linear.value(self.weights, state, action)
-            most, chosen = (value, action) if value > most else (most, chosen)
-        return chosen
-
-    def reset(self) -> int:
-        return self.best(self.world.reset())
-
-    def step(self, column: int) -> tuple[int, float, bool]:
-        state, reward, terminated = self.world.step(column)
-        return self.best(state), reward, terminated
-
-
-class LinearPolicy:
-    """What some weights do with observations that have no rows."""
-
-    def __init__(self, learner: Learner, problem: Problem, weights: np.ndarray) -> None:
-        self._ring, self._weights = Ring(learner, problem, 1, len(weights)), weights
-        self._evaluates, self._actions = learner.evaluates, problem.actions.size
-        self.compiles = isinstance(features_of(learner), Basis) and not learner.evaluates
-
-    def values(self, observation: object) -> np.ndarray:
-        """Return Q(s, ·), or V(s) alone."""
-        self._ring.state_of(observation)
-        indices, phi, counts = self._ring.linear[:3]
-        lines = zip(indices, phi, counts, strict=True)
-        return np.concatenate([f[:count] @ self._weights[i[:count]] for i, f, count in lines])
-
-    def scores(self, observation: object) -> np.ndarray:
-        """Return a number for each action, of which the policy takes the largest."""
-        return np.zeros(self._actions) if self._evaluates else self.values(observation)
-
-    def chances(self, observation: object, mask: object) -> np.ndarray:
-        """Return weights to draw the action by: the best legal one, or any for a predictor."""
-        scores = self.scores(observation)
-        if self._evaluates:
-            return scores + 1
-        legal = scores if mask is None else np.where(np.asarray(mask) != 0, scores, -np.inf)
-        return 1.0 * (np.arange(self._actions) == legal.argmax())
-
-    def around(self, world: EnvRecord, problem: Problem) -> Greedy:
-        """Return the compiled environment, made to give the greedy action as its state."""
-        return Greedy(self._ring.around(world, problem), np.ascontiguousarray(self._weights))
 
 
 def without_rows(problem: Problem, learner: Learner) -> Problem:

@@ -10,6 +10,7 @@ from sarl.extend.agent import NONE
 from sarl.gym import trust
 from sarl.gym.adapt.inspection import layers
 from sarl.gym.adapt.resets import (
+    Info,
     ResetCheck,
     before_reset,
     seeded_reset,
@@ -23,6 +24,9 @@ from sarl.training.bridge import DIVERGED, Bridge
 from sarl.training.compiled import replay_of
 from sarl.training.options import NEVER
 from sarl.training.session import Session
+
+Answer = tuple[int, float, bool, bool, Info]
+"""What a step gives, as the loop uses it. Each part is checked, since it may be anything."""
 
 _PLAIN_REWARDS = {int, float, np.float64}
 
@@ -43,12 +47,13 @@ class LiveEngine:
             self._replay = replay_of(problem.log)
             return
         self._env = env = problem.environment()
-        self._env_step, self._env_reset = env.step, env.reset
+        self._env_step: Callable[[object], Answer] = env.step  # type: ignore[assignment]
+        self._env_reset = env.reset
         if isinstance(env, Adapted):
             self._env_step, self._env_reset = env.raw_step, env.raw_reset  # type: ignore[assignment]
         self._reset_check: ResetCheck | None = None
         # Code that sarl does not know may draw from any generator, and reset in its own way.
-        self._unknown = not problem.obeys
+        self._unknown = not problem.follows_model
         core, self._carries_over = env.unwrapped, False
         if isinstance(core, Adapted):
             self._holding = functools.partial(holding_streams, env)
@@ -58,7 +63,7 @@ class LiveEngine:
             self._holding = lambda: streams
         innermost = list(layers(core.inner if isinstance(core, Adapted) else core))[-1][1]
         step = watched(self._env_step, innermost, problem.name)  # type: ignore[arg-type]
-        self._read: Callable[[object], Step] | None = None
+        self._read: Callable[[object], Answer] | None = None
         self._places = 0, 1, 2, 3, 4
         """Where a step's result has the observation, reward, terminated, truncated and info."""
         if step is self._env_step and isinstance(env, Adapted) and env.places:
@@ -72,7 +77,7 @@ class LiveEngine:
         self._time_limit = problem.time_limit or NEVER
         if problem.derived and problem.model is not None:
             self._time_limit = problem.model.time_limit or NEVER
-        if problem.obeys:
+        if problem.follows_model:
             assert problem.model is not None
             # The wrapper's own count starts afresh in a resumed episode, so ours decides.
             self._time_limit = problem.model.time_limit or NEVER
@@ -122,7 +127,7 @@ class LiveEngine:
                 form = "(observation, reward, terminated, truncated, info)"
                 raise self._other_dialect(f"step returned {result!r}", form) from None
             if terminated or truncated:
-                after, info = before_reset(after, info, self._env)
+                after, info = before_reset(after, info, self._env)  # type: ignore[assignment]
                 if terminated and self._reset_check:
                     self._reset_check.terminated(after)
             try:
@@ -141,17 +146,15 @@ class LiveEngine:
                 terminated, truncated = terminated and self._can_end(state, action, after), True
             ends = terminated or truncated
             # The last step chooses no next action, so that the state is the compiled engine's.
-            state, action = (
-                after,
-                bridge.learn(reward, after, terminated, truncated, ends, steps > 0),
-            )
+            action = bridge.learn(reward, after, terminated, truncated, ends, steps > 0)
+            state = after
             if ends:
                 session.log_info(info)
                 state, episodes = NONE, episodes - 1
 
     def _hurry(
         self, state: int, action: int, most: int, halt: list[bool]
-    ) -> tuple[int, int, int, object]:
+    ) -> tuple[int, int, int, Answer]:
         """Learn from at most so many ordinary steps: in mid-episode, to a state that has a row.
 
         Return their number, the state and action that follow, and that action's unread result.
@@ -162,17 +165,17 @@ class LiveEngine:
         for taken in range(most):
             result = env_step(member(action) if member else action)
             try:
-                if result[d] or result[t] or halt or (may_mask and "action_mask" in result[i]):
+                if result[d] or result[t] or halt or (may_mask and "action_mask" in result[i]):  # type: ignore[operator]
                     return taken, state, action, result
                 after, reward = rows.get(result[o]), result[r]
             except (TypeError, ValueError, LookupError):  # such as an array, which is no key
                 self._hurries = False
                 return taken, state, action, result
-            if after is None or type(reward) not in _PLAIN_REWARDS or reward - reward:
+            if after is None or type(reward) not in _PLAIN_REWARDS or reward - reward:  # type: ignore[operator]
                 return taken, state, action, result
             state, action = after, observe(box, reward, after, 0)
             if action == DIVERGED:
-                return taken, state, action, None
+                return taken, state, action, result
         return most, state, action, env_step(member(action) if member else action)
 
     def _reset(self) -> int:
@@ -186,7 +189,7 @@ class LiveEngine:
         if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
             raise self._other_dialect(f"reset returned {result!r}", "(observation, info)")
         observation, info = result
-        if self._seed is not None and session.problem.obeys:
+        if self._seed is not None and session.problem.follows_model:
             session.world_generator = env.unwrapped.np_random
         if self._reset_check:
             self._reset_check.began(observation)
@@ -203,7 +206,7 @@ class LiveEngine:
             self._bridge.seat(state, info)
         if session.options.sampling == "exploring-starts":
             agent = session.learning.agent
-            if session.problem.obeys:
+            if session.problem.follows_model:
                 state = int(session.placed_cells.explore(agent))
                 trust.place(env, state)
             else:

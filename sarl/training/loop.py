@@ -18,7 +18,7 @@ from sarl.support.errors import InputError, InputTypeError, notify
 from sarl.support.jit import CannotCompile
 from sarl.support.progress import deferred_interrupt, progress_bar
 from sarl.training.checkpoints import Monitor, Recorder
-from sarl.training.choice import still_obeys
+from sarl.training.choice import still_follows_model
 from sarl.training.compiled import CompiledEngine
 from sarl.training.data import RunData
 from sarl.training.evaluate import GAP_CELLS
@@ -208,7 +208,7 @@ def _stopped(budget: Budget, run: RunData) -> str | None:
 
 def _refuse_if_edited(session: Session) -> None:
     """A compiled run would not notice that the user's code has changed its environment."""
-    if session.options.engine == "compiled" and not still_obeys(
+    if session.options.engine == "compiled" and not still_follows_model(
         session.problem, session.compiled_env is not None
     ):
         raise InputError(

@@ -119,7 +119,7 @@ def _problem_for(policy: object, env: object) -> Problem:
             trained_on = replace(
                 trained_on,
                 model=trained_on.model.at(policy.steps),
-                obeys=True,
+                follows_model=True,
                 env=None,
                 recipe=None,
             )

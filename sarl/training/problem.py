@@ -53,7 +53,7 @@ class Problem:
     """A Listing may grow, unless there is a model."""
     actions: Numbered
     model: MDP | None = None
-    obeys: bool = False
+    follows_model: bool = False
     """Whether sampling the model gives, draw for draw, what the environment would."""
     reason: str | None = None
     """Why it does not, or why the environment has to be called all the same."""
@@ -146,7 +146,7 @@ class Problem:
     def _environment_as_given(self) -> gymnasium.Env:
         if self.env is not None:
             return self.env
-        if self.obeys and self.model is not None:
+        if self.follows_model and self.model is not None:
             return ModelEnv(self.model)
         if self.recipe is None:
             raise InputError(
@@ -157,7 +157,7 @@ class Problem:
 
     def check_not_stale(self) -> None:
         """Refuse a stored model in the place of an environment whose file has since been edited."""
-        stands_in = self.env is None and self.obeys
+        stands_in = self.env is None and self.follows_model
         for file in user_files.edited_since(self.source_files or {}) if stands_in else ():
             raise InputError(
                 f"{file} has changed since the run, whose model of {self.name} may be out of date; "
@@ -252,7 +252,7 @@ def problem_of(
         raise InputError("model= is for an environment, but this is a model already; drop it")
     log, mdp = (None, source) if isinstance(source, MDP) else (source, source.model)
     spaces = Numbering("discrete", mdp.n_states), Numbering("discrete", mdp.n_actions)
-    return Problem(mdp.name, *spaces, mdp, obeys=True, log=log)
+    return Problem(mdp.name, *spaces, mdp, follows_model=True, log=log)
 
 
 def true_model_of(problem: Problem) -> MDP | None:
@@ -349,7 +349,9 @@ def _of_env(
         table, watcher = read_model(env), trust.watcher(env)
         reason_for_live = watcher and f"{watcher} expects each call to step"
         table = _masked(table, env) if masks else table
-        return replace(problem, model=table, obeys=True, masks=False, reason=reason_for_live)
+        return replace(
+            problem, model=table, follows_model=True, masks=False, reason=reason_for_live
+        )
     if model is None:
         return replace(
             problem,

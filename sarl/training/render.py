@@ -143,7 +143,7 @@ def _drawing(problem: Problem, frames: bool, undo: ExitStack) -> gymnasium.Env:
     """Return the environment in the mode that suits, leaving the run's own as it was."""
     # Even one that sarl made may have been drawn at random, and not come out the same again.
     recipe = replace(problem, made_here=False).sound_recipe
-    model = problem.model if problem.obeys else None
+    model = problem.model if problem.follows_model else None
     with quietly():
         env = from_recipe(recipe) if recipe else problem.environment()
     if model is not None and model.layout is not None:

@@ -25,8 +25,8 @@ from sarl.support.jit import as_index, entry
 from sarl.support.streams import GlobalStreams
 from sarl.training.acting import masked_row
 from sarl.training.choice import compiled_env_for
-from sarl.training.features import LinearPolicy
 from sarl.training.problem import Problem
+from sarl.training.ring import LinearPolicy
 
 _trained: set[int] = set()
 _watched: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
@@ -166,7 +166,7 @@ class Player:
         env, problem, limit = self.world, self.problem, self.time_limit or 2**62
         # The environment may draw from the global generators, which are the user's or a run's.
         with GlobalStreams(world_seed), holding_streams(env):
-            seeds_itself = problem.obeys or isinstance(env.unwrapped, Adapted)
+            seeds_itself = problem.follows_model or isinstance(env.unwrapped, Adapted)
             start = env.reset(seed=world_seed) if seeds_itself else seeded_reset(env, world_seed)
             observation, info = start
             for episode in range(episodes):

@@ -16,9 +16,9 @@ from sarl.support.errors import InputError
 from sarl.training import games
 from sarl.training.acting import greedy_action, row_of
 from sarl.training.data import RunData, baseline_of, has_baseline, memory_in, values_of
-from sarl.training.evaluate import performance_of
-from sarl.training.features import LinearPolicy
 from sarl.training.problem import problem_like
+from sarl.training.returns import performance_of
+from sarl.training.ring import LinearPolicy
 from sarl.training.storage import saving
 
 if TYPE_CHECKING:

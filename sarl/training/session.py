@@ -27,7 +27,6 @@ from sarl.training import snapshot
 from sarl.training.choice import choose
 from sarl.training.data import RunData, Streams
 from sarl.training.features import (
-    Ring,
     are_listed,
     first_weights,
     listed_features,
@@ -38,6 +37,7 @@ from sarl.training.features import (
 from sarl.training.fitting import fitted, with_initial_rows
 from sarl.training.options import Options
 from sarl.training.problem import Problem
+from sarl.training.ring import Ring
 from sarl.training.step import EPISODE, Cells, EpisodeLog, Learning, end_episode
 
 if TYPE_CHECKING:
@@ -334,7 +334,7 @@ class Session:
 
     def streams(self, restorable: bool = True) -> Streams:
         """Return where the random streams stand."""
-        world = self.world_generator if self.problem.obeys and restorable else None
+        world = self.world_generator if self.problem.follows_model and restorable else None
         return {
             "agent": self.generator.bit_generator.state,
             "world": world and world.bit_generator.state,
@@ -358,7 +358,7 @@ class Session:
             *run.notices,
             *(notice for notice in self.notices if notice not in run.notices),
         ]
-        if self.problem.obeys and run.streams["world"] is not None:
+        if self.problem.follows_model and run.streams["world"] is not None:
             self.world_generator.bit_generator.state = run.streams["world"]  # type: ignore[assignment]
             return
         fresh = np.random.SeedSequence(self.options.seed, spawn_key=(2, self.step))

@@ -18,7 +18,7 @@ from sarl.support.digest import code_digest, fingerprint
 from sarl.support.errors import InputError, InputTypeError, notify
 from sarl.support.progress import unless_terminated
 from sarl.training.checkpoints import Callback, Metrics, Monitor
-from sarl.training.choice import still_obeys
+from sarl.training.choice import still_follows_model
 from sarl.training.data import RunData
 from sarl.training.fitting import default_learner, fitted
 from sarl.training.live import OtherDialect
@@ -186,7 +186,11 @@ def resume(
     options = replace(saved.options, engine="auto") if simulated else saved.options
     session = Session(problem, learner or saved.learner, options)
     session.restore(saved)
-    if session.options.engine == "compiled" and problem.obeys and not still_obeys(problem, False):
+    if (
+        session.options.engine == "compiled"
+        and problem.follows_model
+        and not still_follows_model(problem, False)
+    ):
         raise InputError(f"{problem.name} has been changed since the run; {_ANEW}")
     return unless_terminated(Run(drive(session, budget, earlier=saved)))
 
@@ -195,10 +199,13 @@ def _same_problem(saved: Problem, env: object) -> Problem:
     if saved.derived:
         given = problem_like(saved, env)
         return replace(saved, env=given.env, actions=given.actions, action_class=None)
-    vouched = None if saved.obeys else saved.model
+    vouched = None if saved.follows_model else saved.model
     restricted = saved.model is not None and not saved.model.available.all()
     given = problem_like(
-        saved, env, vouched, (saved.obeys and restricted and saved.log is None) or saved.masks
+        saved,
+        env,
+        vouched,
+        (saved.follows_model and restricted and saved.log is None) or saved.masks,
     )
     if saved.model is None:
         before, now = saved.source_files or {}, given.source_files or {}
@@ -208,7 +215,7 @@ def _same_problem(saved: Problem, env: object) -> Problem:
                 f"learnt before; if {given.name} now behaves otherwise, train a new run"
             )
         kept = {"states": saved.states, "reason": saved.reason, "masks": saved.masks}
-        return replace(given, model=None, obeys=False, players=saved.players, **kept)  # type: ignore[arg-type]
+        return replace(given, model=None, follows_model=False, players=saved.players, **kept)  # type: ignore[arg-type]
     if given.model is None or not same_model(given.model, saved.model):
         raise InputError(f"{given.name} does not have the run's model; pass the run's own, or none")
     return given

@@ -9,7 +9,7 @@ from gymnasium import spaces, wrappers
 
 import sarl
 from cases import assert_same, make
-from sarl.training.evaluate import performance_of
+from sarl.training.returns import performance_of
 from sarl.training.run import data_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")

@@ -12,7 +12,7 @@ import pytest
 import sarl
 from cases import Scripted, assert_same, make
 from sarl.solvers.finite_horizon import best_within
-from sarl.training.evaluate import best_return, performance_of
+from sarl.training.returns import best_return, performance_of
 from sarl.training.run import data_of
 from written_envs import SlipperyGrid
 

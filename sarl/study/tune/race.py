@@ -24,12 +24,13 @@ from sarl.study.tune.space import (
 )
 from sarl.support.errors import InputError, with_place
 from sarl.training import games
-from sarl.training.evaluate import best_return, is_cheap, policy_returns, true_model_of
-from sarl.training.features import LinearPolicy
+from sarl.training.evaluate import true_model_of
 from sarl.training.history import CHECKPOINT
 from sarl.training.loop import DEFAULT_STEPS, engine_of, start
 from sarl.training.options import NEVER, Options
 from sarl.training.problem import Problem, limited, problem_of
+from sarl.training.returns import best_return, is_cheap, policy_returns
+from sarl.training.ring import LinearPolicy
 from sarl.training.rollout import LONGEST, Player
 from sarl.training.session import Session
 

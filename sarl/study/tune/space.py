@@ -15,9 +15,10 @@ from sarl.learners.q_learning import QLearning
 from sarl.learners.sarsa_lambda import SARSALambda
 from sarl.mdp.model import MDP
 from sarl.study.job import EnvFactory, EnvOptions, factory_of
-from sarl.training.evaluate import policy_return, true_model_of
+from sarl.training.evaluate import true_model_of
 from sarl.training.features import features_of
 from sarl.training.fitting import DEFAULT_ON_FEATURES, default_learner
+from sarl.training.returns import policy_return
 from sarl.training.rollout import LONGEST
 from sarl.training.run import data_of
 from sarl.training.train import train

@@ -25,9 +25,10 @@ from sarl.support import checks
 from sarl.support.errors import InputError, notify, quietly
 from sarl.support.progress import deferred_interrupt, progress_bar, unless_terminated
 from sarl.training import games
-from sarl.training.evaluate import evaluated, performance_of
+from sarl.training.evaluate import evaluated
 from sarl.training.options import Options
 from sarl.training.problem import Problem
+from sarl.training.returns import performance_of
 from sarl.training.rollout import LONGEST, Player
 from sarl.training.run import Run, data_of
 from sarl.training.train import train

@@ -13,8 +13,9 @@ import numpy as np
 from sarl.extend.parts import Learner, plain
 from sarl.learners.memory.window import WAITING
 from sarl.training.data import RunData
-from sarl.training.evaluate import ModelEvaluator, exact_return, is_cheap, regret_of
+from sarl.training.evaluate import ModelEvaluator, exact_return
 from sarl.training.history import CHECKPOINT, SINCE_FORMAT_1
+from sarl.training.returns import is_cheap, regret_of
 
 Json = dict[str, object]
 

@@ -54,7 +54,7 @@ def describe(problem: Problem, true_model: MDP | None) -> ProblemHeader:
     states, actions = space_of(problem.states), space_of(problem.actions)
     described = ProblemHeader(
         name=problem.name,
-        obeys=problem.obeys,
+        obeys=problem.follows_model,
         reason=problem.reason,
         masks=problem.masks,
         binned=problem.binned,
@@ -137,7 +137,7 @@ def restore(described: ProblemHeader, arrays: dict[str, np.ndarray]) -> tuple[Pr
         states,
         actions,
         None if judged else model,
-        obeys=checks.flag("obeys", described["obeys"]),
+        follows_model=checks.flag("obeys", described["obeys"]),
         reason=described["reason"],
         masks=None if described["masks"] is None else checks.flag("masks", described["masks"]),
         binned=checks.flag("binned", described["binned"]),
