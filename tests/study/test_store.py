@@ -249,3 +249,10 @@ def test_a_folder_of_version_2_opens():
     assert history["delta_max"].tolist() == pytest.approx([1.5, 1.125] * 2)
     assert history["greedy_return"].tolist() == pytest.approx([1] * 4)
     assert history["regret"].tolist() == pytest.approx([0] * 4, abs=1e-8)
+
+
+def test_a_folder_of_version_3_opens():
+    # The same runs, with the table's one value as a metric.
+    history = Study.load(VERSION_1.with_name("version-3")).history
+    assert history["delta_max"].tolist() == pytest.approx([1.5, 1.125] * 2)
+    assert history["top"].tolist() == pytest.approx([0.5, 0.875] * 2)

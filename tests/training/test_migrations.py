@@ -9,10 +9,16 @@ import sarl
 from cases import assert_same
 
 FILES = sorted(Path(__file__).parent.glob("format_*/*.sarl"))
+LABELS = {
+    "growing": {"at 0", "at 1", "at 2", "at 3"},
+    "info": {0, 1, 2, 3},
+    "live-game": {(left, "player", seat) for left in range(4) for seat in (0, 1)}
+    | {(5, "player", 0), (4, "player", 1)},
+}
 
 
 def test_the_files_are_there():
-    assert len(FILES) == 51
+    assert len(FILES) == 67
 
 
 @pytest.mark.filterwarnings("ignore::sarl.Notice")
@@ -24,12 +30,12 @@ def test_it_opens_whole_and_goes_on(path):
         assert run.cell_history["value"].tolist() == stored["cell_history"]["value"].tolist()
         assert run.episodes["reward"].tolist() == stored["state/episodes.rows"]["reward"].tolist()
         assert run.cells["visits"].sum() == stored["state/agent.table.ledger"]["visits"].sum() > 0
-    if path.stem == "growing":  # its environment is not in the file
-        assert list(run.state_labels) == ["at 0", "at 1", "at 2", "at 3"]
+    if path.stem in LABELS:  # their environments are not in the files
+        assert set(run.state_labels) == LABELS[path.stem]
         return
     resumed = sarl.resume(run, 55)
     assert resumed.steps == 100
     # Speedy Q-learning then averaged the samples of a round, so its first steps were other ones.
-    if path.stem not in ("log", "no-model", "binned", "metric", "speedy-q"):
+    if path.stem not in ("log", "no-model", "binned", "metric", "speedy-q", "tiles", "fourier"):
         options = {"seed": run.seed, "sampling": run.sampling, "checkpoints": [10]}
         assert_same(resumed, sarl.train(run.model, run.learner, 100, **options))
