@@ -16,7 +16,7 @@ from sarl.gym.adapt.resets import (
     seeded_reset,
     watched,
 )
-from sarl.gym.adapt.wrapper import Adapted, Step, holding_streams
+from sarl.gym.adapt.wrapper import Adapted, holding_streams
 from sarl.gym.model_env import ModelEnv
 from sarl.support.errors import InputError
 from sarl.support.streams import GlobalStreams

@@ -28,9 +28,9 @@ FORMULA = np.dtype(
     + [(name, "f8") for name in ("scale", "a", "b", "p", "floor")]
 )
 
-# A power costs as much as the rest of a step, so values are remembered up to this count. The
-# operating system supplies the memory only as it is written.
-REMEMBERED = 2**21
+# A power costs as much as the rest of a step, so values are remembered up to this count. A block
+# this large comes straight from the operating system, which supplies it only as it is written.
+REMEMBERED = 2**22
 
 _fault = threading.local()
 
