@@ -1,4 +1,5 @@
 import gymnasium
+import numpy as np
 import pytest
 
 import sarl
@@ -57,3 +58,38 @@ def test_bad_steps_are_refused_and_change_nothing():
             agent.observe(*step)
     with pytest.raises(sarl.InputError, match="no step yet"):
         agent.run()
+
+
+class Corridor:
+    """Its step gives the square in some form, and any further values that ``extra`` returns."""
+
+    actions = (0, 1)
+
+    def __init__(self, form, extra):
+        self.form, self.extra = form, extra
+
+    def reset(self):
+        self.square = 2
+        return self.form(self.square)
+
+    def step(self, action):
+        self.square += 2 * action - 1
+        return self.form(self.square), self.square / 4, self.square in (0, 5), *self.extra()
+
+
+@pytest.mark.filterwarnings("ignore::sarl.Notice")
+@pytest.mark.parametrize("extra", [tuple, lambda: ({},), lambda: (False, {"note": 1})])
+@pytest.mark.parametrize(
+    "form", [int, float, np.int8, str, lambda s: (np.int64(s), 1.0), lambda s: [s]]
+)
+def test_train_takes_ordinary_steps_as_an_agent_does(form, extra, uncompiled):
+    learner = sarl.QLearning(gamma=0.9, step_size=0.5, explore=sarl.EpsilonGreedy(0.5))
+    env = Corridor(form, extra)
+    agent, observation = sarl.Agent(env, learner, seed=1), env.reset()
+    for _ in range(200):
+        action = agent.act(observation)
+        after, reward, done, *_ = env.step(action)
+        agent.observe(observation, action, reward, after, done)
+        observation = env.reset() if done else after
+    run = sarl.train(Corridor(form, extra), learner, 200, seed=1)
+    assert np.array_equal(run.Q, agent.Q)
