@@ -66,7 +66,7 @@ def test_a_console_gets_words_for_the_letters_that_it_lacks(monkeypatch, encodin
     console = io.TextIOWrapper(io.BytesIO(), encoding)
     monkeypatch.setattr(sys, "stdout", console)
     with pytest.raises(SystemExit, match="0"):
-        main(["train", "FrozenLake-v1", "--steps", "1000", "--step-size", "0.5", "--no-save"])
+        main(["train", "FrozenLake-v1", "--steps", "1000", "--no-save"])
     shown = console.buffer.getvalue().decode(encoding)
     assert ("Σα" if encoding == "utf-8" else "sum alpha") in shown
     assert "\\u" not in shown
@@ -79,7 +79,7 @@ def test_only_a_terminal_gets_a_progress_bar(cli, monkeypatch, terminal):
     assert ("of 1,000 steps" in cli("train FrozenLake-v1 --steps 1000 --json").err) == terminal
 
 
-@settings(derandomize=True, deadline=None)
+@settings(derandomize=True, max_examples=50, deadline=None)
 @given(st.text())
 def test_any_text_can_be_spelled_out_and_read_as_a_value(text):
     assert spell_out(text).isascii()

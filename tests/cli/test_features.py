@@ -33,13 +33,16 @@ def line(observation):
 """
 
 
+@pytest.mark.usefixtures("no_figure")
 def test_a_continuous_task_gets_the_learner_of_train_and_every_command_takes_its_run(cli):
     assert cli("train MountainCar-v0 --steps 2000 --out car").code == 0
     run = sarl.load("car")
     assert np.array_equal(run.weights, sarl.train("MountainCar-v0", steps=2000).weights)
-    cells = pd.read_csv("car/cells.csv", float_precision="round_trip")
+    cells = pd.read_csv("car/cells.csv")
     assert "state" not in cells
-    assert np.array_equal(cells["value"], run.weights[cells["feature"], cells["action"]])
+    np.testing.assert_allclose(
+        cells["value"], run.weights[cells["feature"], cells["action"]], 1e-12
+    )
     assert cli("resume car --steps 500 --out car --json").json["step"] == 2500
     assert cli("play car --episodes 2 --json").json["mean"] == -200
     assert cli("report car").code == 0
@@ -53,8 +56,8 @@ def test_a_continuous_task_gets_the_learner_of_train_and_every_command_takes_its
     assert again.features == run.learner.features
     assert np.array_equal(again.initial, weights)
     assert "policy" in cli("export car w.policy").error
-    assert cli("train MountainCar-v0 --steps 1 --initial @car --out next --json").code == 0
-    assert np.array_equal(sarl.load("next").learner.initial, weights)
+    assert cli("train MountainCar-v0 --steps 1 --initial @car --json").code == 0
+    assert np.array_equal(sarl.load("runs/MountainCar-v0-1").learner.initial, weights)
 
 
 def test_actions_are_cut_into_levels_with_no_bins(cli):

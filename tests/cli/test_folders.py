@@ -61,6 +61,7 @@ def test_ctrl_c_with_no_out_keeps_the_run(cli, monkeypatch):
     assert (run.stop_reason, 0 < run.steps < 500) == ("interrupted", True)
 
 
+@pytest.mark.usefixtures("no_figure")
 def test_only_our_own_files_are_replaced_and_all_of_them(cli):
     cli(f"{TUNE} --out t")
     resume = "resume t --out t --steps 10 --json"

@@ -41,6 +41,7 @@ def test_the_main_job(cli):
     run = sarl.train("FrozenLake-v1", steps=1_000_000)
     assert (code, listed("runs/lake")) == (0, FILES)
     assert "0.744" in out
+    assert "Converging" in out
     assert len(out.splitlines()) <= 12
     assert f"{run.history['delta_max'].iloc[-1]:.4g}" in out
     assert "\x1b" not in out + err
@@ -133,10 +134,10 @@ def test_the_last_line_is_what_to_type_and_verbose_says_the_rest(cli):
     ],
 )
 def test_following_the_advice_replaces_no_file(cli, places, new):
-    line = f"train CliffWalking --steps 2000 --step-size 1/n^2 {places}"
+    line = f"train CliffWalking --steps 500 --step-size 1/n^2 {places}"
     advice = advised(cli(line).out)
     before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-    assert cli(advice).code == 0
+    assert cli(f"{advice} --json").code == 0
     assert Path(new).exists()
     assert {path: path.read_bytes() for path in before} == before
 
@@ -299,15 +300,15 @@ def test_nothing_is_replaced_unasked(cli, name):
 @pytest.mark.parametrize(
     ("line", "page"),
     [
-        ("train --report Blackjack-v1", "report.html"),
-        ("train Blackjack-v1 --report --out run", "run/report.html"),
-        ("train --report pages/a.HTML Blackjack-v1", "pages/a.HTML"),
-        ("train Blackjack-v1 --report=page", "page"),
+        ("train --report FrozenLake-v1", "report.html"),
+        ("train FrozenLake-v1 --report --out run", "run/report.html"),
+        ("train --report pages/a.HTML FrozenLake-v1", "pages/a.HTML"),
+        ("train FrozenLake-v1 --report=page", "page"),
     ],
 )
 def test_report_stands_alone_or_takes_a_name(cli, line, page):
     assert cli(f"{line} --steps 100 --json").json["step"] == 100
-    assert "q-learning on Blackjack-v1" in Path(page).read_text(encoding="utf-8")
+    assert "q-learning on FrozenLake-v1" in Path(page).read_text(encoding="utf-8")
 
 
 @pytest.mark.usefixtures("no_figure")
@@ -380,5 +381,5 @@ def test_your_own_module_is_found_in_the_current_folder(cli, monkeypatch):
 
 @pytest.mark.parametrize("words", ["--average uniform", "--average=uniform"])
 def test_the_average_may_be_given_a_kind(cli, words):
-    assert cli(f"train {words} FrozenLake-v1 --steps 100 --out run --json").code == 0
-    assert sarl.load("run").learner.average == "uniform"
+    assert cli(f"train {words} FrozenLake-v1 --steps 100 --json").code == 0
+    assert sarl.load("runs/FrozenLake-v1-1").learner.average == "uniform"

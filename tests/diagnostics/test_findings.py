@@ -135,12 +135,6 @@ def test_the_large_lake_is_starved_at_first():
     assert numbers(diagnosis, "starved-cells")["cells"] == 212
 
 
-def test_the_defaults_on_the_lake_raise_nothing():
-    diagnosis = sarl.diagnose(sarl.train(LAKE, steps=1_000_000))
-    assert alarms(diagnosis) == []
-    assert diagnosis.status in ("converging", "converged")
-
-
 @pytest.mark.parametrize("number", range(5))
 def test_sound_runs_raise_nothing(number):
     assert sarl.diagnose(sarl.train(dense(number), uniform(), 50_000, seed=number)).findings == ()

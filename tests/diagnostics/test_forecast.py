@@ -19,7 +19,7 @@ from diagnostics.examples import (
     uniform,
     with_simulation,
 )
-from sarl.diagnostics.diagnose import status_of
+from sarl.diagnostics.diagnose import brief_diagnosis
 from sarl.training import simulation
 from sarl.training.run import data_of
 
@@ -124,8 +124,9 @@ def test_few_checkpoints_and_no_simulation_cannot_tell():
     assert any("too few checkpoints to tell" in line for line in diagnosis.left_out)
 
 
-def test_an_error_that_is_low_by_luck_has_not_stalled():
+def test_the_default_lake_converges_even_where_its_error_is_low_by_luck():
     run = sarl.train(LAKE, steps=1_000_000)
     rows = data_of(run).checkpoints
     rows["delta_max"][-1] = np.median(rows["delta_max"][-4:]) / 2.5
-    assert status_of(run) == "converging"
+    diagnosis = brief_diagnosis(run)
+    assert (diagnosis.status, alarms(diagnosis)) == ("converging", [])

@@ -92,7 +92,7 @@ def test_coverage(model, learner, method):
     runs = (sarl.train(model, learner, 20_000, seed=seed, checkpoints=1) for seed in range(20))
     covered = [covers(run, method) for run in runs]
     assert all(len(inside) == model.available.sum() for inside in covered)
-    # A run's cells may all err together, so this allows two standard errors of 20 simulation.
+    # A run's cells may all err together, so this allows two standard errors of 20 runs.
     assert np.mean(covered) >= 0.85
 
 
