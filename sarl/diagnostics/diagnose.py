@@ -142,9 +142,9 @@ def diagnosis_of(convergence: Convergence, predicts: bool = True) -> Diagnosis:
     return Diagnosis(summary.verdict, *parts, status, evidence.loss, value, summary)
 
 
-def brief_diagnosis(run: Run, tolerance: float | None = None) -> Diagnosis:
-    """Return a diagnosis with the same summary, but only the predictions that this rests on."""
-    convergence = Convergence(data_of(run), tolerance)
+def brief_diagnosis(run: Run, tolerance: float | None = None, budget: int = BUDGET) -> Diagnosis:
+    """Return the same summary and findings as `diagnose`, without the predictions they ignore."""
+    convergence = Convergence(data_of(run), tolerance, budget)
     tabular = not (convergence.is_empty or run.learner.has_features)
     # Only a noise floor bears on the summary, and only level steps have one.
     return diagnosis_of(convergence, tabular and steps_stay_level(convergence.evidence))

@@ -5,6 +5,7 @@ import numpy as np
 
 import sarl
 from cases import make
+from sarl.diagnostics.diagnose import brief_diagnosis
 from sarl.training.run import data_of
 from sarl_envs.garnet import Garnet
 
@@ -56,6 +57,11 @@ def message(diagnosis, code):
 
 def diagnosed(env, learner, steps=20_000, **options):
     return sarl.diagnose(sarl.train(env, learner, steps, **options), budget=0)
+
+
+def briefly(env, learner, steps=20_000, **options):
+    """Like `diagnosed`, for tests that need no rates or limits, which take most of the time."""
+    return brief_diagnosis(sarl.train(env, learner, steps, **options), budget=0)
 
 
 def with_simulation(env, learner=None, steps=STEPS, **options):

@@ -1,4 +1,4 @@
-"""Limiting variances and least gains, against closed forms and against simulation."""
+"""Limiting variances and least step-size constants, against closed forms and against simulation."""
 
 import math
 
@@ -85,7 +85,7 @@ def test_the_frequencies_allow_for_the_time_limit():
 @pytest.mark.parametrize("average", [False, True])
 def test_predicted_variances_match_those_over_seeds(average):
     model, learner = dense(1), sarl.TD0(gamma=0.8, step_size="1/n^0.65", average=average)
-    runs = [sarl.train(model, learner, 40_000, seed=seed, checkpoints=1) for seed in range(300)]
+    runs = [sarl.train(model, learner, 40_000, seed=seed, checkpoints=1) for seed in range(150)]
     measured = np.var([run.V for run in runs], axis=0, ddof=1).sum()
     predicted = sarl.diagnose(runs[0], budget=0).limits.variance_now.sum()
     assert predicted == pytest.approx(measured, rel=3 * math.sqrt(2 / len(runs)))

@@ -17,6 +17,7 @@ from diagnostics.examples import (
     uniform,
 )
 from sarl.diagnostics.counted import policy_value_of
+from sarl.diagnostics.diagnose import brief_diagnosis
 from sarl.diagnostics.evidence import Evidence
 from sarl.training.run import data_of
 
@@ -77,7 +78,7 @@ def test_with_no_model_the_policy_gets_an_interval_and_is_told_of_a_better_one()
     for seed in range(10):
         learner = uniform(gamma=0.99, step_size="1/n^2")
         run = sarl.train(LAKE, learner, 100_000, seed=seed, count_transitions=True)
-        diagnosis = sarl.diagnose(hidden(run), budget=0)
+        diagnosis = brief_diagnosis(hidden(run), budget=0)
         value = diagnosis.policy_value
         inside += value.low <= sarl.evaluate(run.model, run.policy, 0.99)[0] <= value.high
         assert "counted-policy-better" in codes(diagnosis)
@@ -88,14 +89,14 @@ def test_with_no_model_the_policy_gets_an_interval_and_is_told_of_a_better_one()
 
 def test_a_good_policy_is_not_told_of_a_better_one():
     run = sarl.train(dense(), uniform(), 50_000, count_transitions=True)
-    assert sarl.diagnose(run, budget=0).policy_loss <= 0.01
-    assert sarl.diagnose(hidden(run), budget=0).policy_value.better is None
+    assert brief_diagnosis(run, budget=0).policy_loss <= 0.01
+    assert brief_diagnosis(hidden(run), budget=0).policy_value.better is None
 
 
 def test_early_episodes_that_were_cut_short_do_not_hide_where_episodes_start():
     run = sarl.train("Taxi", sarl.QLearning(**PLAIN), 200_000, count_transitions=True)
     assert (~run.episodes["terminated"]).mean() > 0.1
-    value = sarl.diagnose(hidden(run), budget=0).policy_value
+    value = brief_diagnosis(hidden(run), budget=0).policy_value
     worth = run.model.start @ sarl.evaluate(run.model, run.policy, 0.99)
     assert worth == pytest.approx(value.value, abs=value.high - value.low)
     assert value.high - value.low < 0.25 * worth

@@ -18,7 +18,6 @@ from diagnostics.examples import (
     uniform,
 )
 from sarl.diagnostics.diagnose import brief_diagnosis
-from sarl.diagnostics.forecast import Convergence
 from sarl.training import catalogue
 from sarl.training.run import data_of
 
@@ -28,7 +27,7 @@ pytestmark = [
 ]
 
 
-def checked(run, budget=1_000_000):
+def checked(run, budget=300_000):
     before = data_of(run).answer.copy()
     diagnosis = sarl.diagnose(run, budget=budget)
     assert len(diagnosis.summary.lines("")) <= 12
@@ -86,14 +85,14 @@ def test_very_short_runs(steps):
 def test_other_settings(settings, options):
     run = sarl.train(LAKE, sarl.QLearning(**settings), 20_000, count_transitions=True, **options)
     assert checked(run).rate is not None
-    assert "no-exact-reference" in codes(checked(hidden(run)))
+    assert "no-exact-reference" in codes(checked(hidden(run), 100_000))
 
 
 @pytest.mark.parametrize("step_size", [0.3, "1/n", "1/n^0.7", "1/n^2", "0.3/episode"])
-def test_the_brief_diagnosis_has_the_same_summary(monkeypatch, step_size):
-    monkeypatch.setattr(Convergence.__init__, "__defaults__", (None, 300_000))
+def test_the_brief_diagnosis_has_the_same_summary_and_findings(step_size):
     run = sarl.train(dense(), uniform(step_size=step_size), 2000)
-    assert brief_diagnosis(run).summary == sarl.diagnose(run, budget=300_000).summary
+    brief, whole = (judge(run, budget=300_000) for judge in (brief_diagnosis, sarl.diagnose))
+    assert (brief.summary, brief.findings) == (whole.summary, whole.findings)
 
 
 def test_a_loaded_run_whose_schedule_was_a_function(tmp_path):
@@ -137,7 +136,7 @@ def test_a_learner_with_no_known_fixed_point():
 def test_a_run_that_blew_up():
     learner = sarl.TDLambda(gamma=1, lam=1, step_size=1, traces="accumulating")
     run = sarl.train("sarl/RandomWalk19-v0", learner, 100_000)
-    diagnosis = checked(run)
+    diagnosis = checked(run, 1_000_000)
     assert diagnosis.status == "diverging"
     assert (run.stop_reason, codes(diagnosis)) == ("diverged", ["diverged"])
     assert sarl.train(run.model, diagnosis.advice[0].apply(learner), 100_000).stop_reason == "steps"

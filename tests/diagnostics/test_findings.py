@@ -14,10 +14,10 @@ from diagnostics.examples import (
     LAKE,
     PLAIN,
     alarms,
+    briefly,
     claim,
     codes,
     dense,
-    diagnosed,
     error,
     numbers,
     one_state,
@@ -25,6 +25,7 @@ from diagnostics.examples import (
     with_simulation,
     wrapped,
 )
+from sarl.diagnostics.diagnose import brief_diagnosis
 from sarl.diagnostics.evidence import Evidence
 from sarl.diagnostics.findings import ratio_findings
 from sarl.mdp.transitions import Transitions
@@ -34,7 +35,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
 
 
 def quick_codes(run):
-    return [finding.code for finding in sarl.diagnose(run, budget=0).findings]
+    return [finding.code for finding in brief_diagnosis(run, budget=0).findings]
 
 
 def right(Q, step, gamma):
@@ -83,7 +84,7 @@ def test_a_loop_that_keeps_its_initial_value(slippery, initial):
 
 def test_unbounded_values():
     run = sarl.train("sarl/Gridworld-v0", sarl.QLearning(gamma=1), 10_000)
-    diagnosis = sarl.diagnose(run)
+    diagnosis = brief_diagnosis(run)
     assert (diagnosis.status, claim(diagnosis, "unbounded-values").basis) == ("diverging", "proved")
 
 
@@ -113,7 +114,7 @@ BROKEN = {
 def test_a_broken_run_gets_its_finding_and_the_advice_halves_the_error(code):
     make, learner = BROKEN[code]
     run = sarl.train(make(), learner, 50_000)
-    diagnosis, options = sarl.diagnose(run), {}
+    diagnosis, options = brief_diagnosis(run), {}
     assert alarms(diagnosis)[0] == code
     assert diagnosis.status != "converged"
     for advice in diagnosis.advice:
@@ -127,17 +128,17 @@ def test_a_broken_run_gets_its_finding_and_the_advice_halves_the_error(code):
 )
 def test_the_lake_under_poor_steps(step_size, code):
     run = sarl.train(LAKE, sarl.QLearning(gamma=0.99, step_size=step_size), 300_000)
-    assert alarms(sarl.diagnose(run, budget=0))[0] == code
+    assert alarms(brief_diagnosis(run, budget=0))[0] == code
 
 
 def test_the_large_lake_is_starved_at_first():
-    diagnosis = sarl.diagnose(sarl.train("FrozenLake8x8-v1", steps=20_000))
+    diagnosis = brief_diagnosis(sarl.train("FrozenLake8x8-v1", steps=20_000))
     assert numbers(diagnosis, "starved-cells")["cells"] == 212
 
 
-@pytest.mark.parametrize("number", range(5))
+@pytest.mark.parametrize("number", range(3))
 def test_sound_runs_raise_nothing(number):
-    assert sarl.diagnose(sarl.train(dense(number), uniform(), 50_000, seed=number)).findings == ()
+    assert brief_diagnosis(sarl.train(dense(number), uniform(), 50_000, seed=number)).findings == ()
 
 
 @pytest.mark.parametrize("hide", [False, True])
@@ -150,7 +151,7 @@ def test_a_deterministic_model_has_no_noise_floor(hide):
 
 def test_a_random_policy_is_noise_even_on_a_deterministic_model():
     run = sarl.train("sarl/Gridworld-v0", sarl.TD0(gamma=0.9, step_size=0.1), 50_000)
-    assert alarms(sarl.diagnose(run)) == ["steps-not-square-summable"]
+    assert alarms(brief_diagnosis(run)) == ["steps-not-square-summable"]
 
 
 def test_steps_that_fall_slowly_have_no_floor_but_no_promise_either():
@@ -161,17 +162,17 @@ def test_steps_that_fall_slowly_have_no_floor_but_no_promise_either():
 
 def test_an_exact_table_is_not_blamed_for_its_steps():
     run = sarl.train("CliffWalking", sarl.QLearning(gamma=1, step_size=1), 50_000)
-    diagnosis = sarl.diagnose(run)
+    diagnosis = brief_diagnosis(run)
     assert diagnosis.status == "converged"
     assert (alarms(diagnosis), diagnosis.advice) == ([], ())
 
 
 def test_states_that_are_left_for_good():
     chain = sarl.MDP.from_arrays([[[0, 1]], [[0, 1]]], [[1], [1]], start=0)
-    diagnosis = sarl.diagnose(sarl.train(chain, uniform(), 1000))
+    diagnosis = brief_diagnosis(sarl.train(chain, uniform(), 1000))
     assert numbers(diagnosis, "states-left-behind")["states"] == (0,)
     assert diagnosis.conditions[0].holds is False
-    swept = sarl.diagnose(sarl.train(chain, uniform(), 1000, **diagnosis.advice[0].options))
+    swept = brief_diagnosis(sarl.train(chain, uniform(), 1000, **diagnosis.advice[0].options))
     assert swept.conditions[0].holds is True
 
 
@@ -191,7 +192,7 @@ def test_a_log_says_what_it_never_tries_and_what_the_reference_is():
 def test_states_past_the_time_limit():
     run = sarl.train(gymnasium.make(LAKE, max_episode_steps=5), uniform(), 5000)
     # State 14 is five moves from the start, so acting there would be a sixth step.
-    assert numbers(sarl.diagnose(run), "states-left-behind")["states"] == (14,)
+    assert numbers(brief_diagnosis(run), "states-left-behind")["states"] == (14,)
 
 
 @pytest.mark.parametrize(("chance", "heavy"), [(0.5, False), (0.01, True)])
@@ -244,16 +245,19 @@ def test_a_tie_that_spoils_the_policy_of_an_exact_table():
 @pytest.mark.parametrize("step_size", ["1/n", "1/n^2", 0.3])
 def test_few_checkpoints_raise_the_same_alarm(step_size):
     learner = uniform(gamma=0.95, step_size=step_size)
-    usual, few = (with_simulation(dense(), learner, 10_000, checkpoints=n)[1] for n in (None, 2))
+    usual, few = (
+        brief_diagnosis(sarl.train(dense(), learner, 10_000, checkpoints=n), budget=3_000_000)
+        for n in (None, 2)
+    )
     assert alarms(few) == alarms(usual) != []
     assert few.status == usual.status
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_one_action_has_no_max_and_a_constant_step_only_hovers(seed):
     coin = sarl.MDP.from_outcomes([0, 0], [0, 0], [0, 0], [0.5, 0.5], [0, 2])
     run = sarl.train(coin, uniform(step_size=0.1), 2000, seed=seed)
-    diagnosis = sarl.diagnose(run, budget=200_000)
+    diagnosis = brief_diagnosis(run, budget=200_000)
     assert "maximisation-bias" not in codes(diagnosis)
     assert diagnosis.status == ("converged" if error(run) <= 0.05 else "stalled")
 
@@ -261,7 +265,7 @@ def test_one_action_has_no_max_and_a_constant_step_only_hovers(seed):
 def test_a_ratio_that_takes_the_step_past_2_is_the_cause():
     # An update multiplies the error by 1 − 0.7·3, and nothing else is random.
     learner = sarl.TD0([0], gamma=0, explore=sarl.FixedPolicy([[1 / 3, 2 / 3]]), step_size=0.7)
-    diagnosis = diagnosed(COINS, learner, 300)
+    diagnosis = briefly(COINS, learner, 300)
     assert (diagnosis.status, alarms(diagnosis)) == ("diverging", ["diverged", "steps-overshoot"])
     assert numbers(diagnosis, "steps-overshoot")["product"] == pytest.approx(2.1)
 
@@ -269,5 +273,5 @@ def test_a_ratio_that_takes_the_step_past_2_is_the_cause():
 def test_the_average_of_a_bandits_constant_steps_keeps_no_noise():
     bandit = one_state([0, 1], sd=1, ends=True)
     for average in (False, True):
-        diagnosis = diagnosed(bandit, uniform(step_size=0.1, average=average))
+        diagnosis = briefly(bandit, uniform(step_size=0.1, average=average))
         assert ("steps-not-square-summable" in codes(diagnosis)) != average

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sarl.Notice")
 @pytest.mark.parametrize("budget", [0, 1000, 300_000])
 def test_the_budget_holds(taken, budget):
     run = sarl.train(dense(), uniform(step_size="1/n^2"), 2000)
-    diagnosis = sarl.diagnose(run, budget=budget)
+    diagnosis = brief_diagnosis(run, budget=budget)
     assert sum(taken) <= budget
     assert bool(taken) == bool(diagnosis.advice) == (budget == 300_000)
     assert diagnosis.status == "stalled"
@@ -54,7 +54,7 @@ def test_a_diagnosis_repeats_and_leaves_the_run_to_go_on_as_before():
 def test_the_status_of_a_known_transient(gain, tolerance, status):
     # Δ falls as n^(−g/2), so thirty times the steps leave 0.60 or 0.43 of it.
     run = sarl.train(loop(sd=0.0), uniform(gamma=0.5, step_size=f"{gain}/n"), 1000)
-    assert sarl.diagnose(run, tolerance=tolerance).status == status
+    assert brief_diagnosis(run, tolerance=tolerance).status == status
 
 
 def test_past_the_budget_a_forecast_is_extrapolated_and_has_a_range():

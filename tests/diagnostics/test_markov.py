@@ -10,12 +10,13 @@ import sarl
 from diagnostics.examples import (
     LAKE,
     alarms,
+    briefly,
     claim,
     codes,
-    diagnosed,
     numbers,
     uniform,
 )
+from sarl.diagnostics.diagnose import brief_diagnosis
 from sarl.diagnostics.markov import _STEP, _compare, _last_reward_by_time
 from sarl.mdp.counts import SEEN
 from sarl.training.run import data_of
@@ -89,7 +90,7 @@ class Alive:
 @pytest.mark.parametrize("env", [HiddenGoal, Corridor])
 def test_hidden_state_is_named_and_nothing_rests_on_the_counts(env):
     run = sarl.train(env(), uniform(gamma=0.99, explore=GREEDY_LATER), 20_000)
-    diagnosis = sarl.diagnose(run)
+    diagnosis = brief_diagnosis(run)
     assert alarms(diagnosis)[0] == "not-markov"
     assert "may_have_changed" not in numbers(diagnosis, "not-markov")
     assert (diagnosis.status, diagnosis.estimate, diagnosis.policy_value) == ("unknown", None, None)
@@ -99,31 +100,31 @@ def test_hidden_state_is_named_and_nothing_rests_on_the_counts(env):
 def test_a_measured_return_shows_hidden_state_without_more_play():
     learner = uniform(gamma=0.99, explore=sarl.EpsilonGreedy(0.5))
     run = sarl.train(HiddenGoal(), learner, 20_000, evaluate=100, checkpoints=1)
-    assert "not-markov" in alarms(sarl.diagnose(run, budget=0))
+    assert "not-markov" in alarms(brief_diagnosis(run, budget=0))
 
 
 def test_a_change_is_not_claimed_where_the_behaviour_may_explain_it():
     run = sarl.train(Corridor(), uniform(explore=GREEDY_LATER), 20_000)
-    diagnosis = sarl.diagnose(run, budget=0)
+    diagnosis = brief_diagnosis(run, budget=0)
     assert numbers(diagnosis, "not-markov")["may_have_changed"]
 
 
 @pytest.mark.parametrize("explore", [sarl.FixedPolicy(), sarl.EpsilonGreedy(0.5)])
 @pytest.mark.parametrize("what", ["moves", "reward"])
 def test_a_changing_environment(what, explore):
-    diagnosis = sarl.diagnose(sarl.train(Changes(what), uniform(explore=explore), 20_000))
+    diagnosis = brief_diagnosis(sarl.train(Changes(what), uniform(explore=explore), 20_000))
     assert alarms(diagnosis)[0] == "non-stationary"
     assert diagnosis.estimate is None
 
 
 def test_a_changing_policy_is_neither():
-    diagnosis = sarl.diagnose(sarl.train(Changes(None), uniform(explore=GREEDY_LATER), 20_000))
+    diagnosis = brief_diagnosis(sarl.train(Changes(None), uniform(explore=GREEDY_LATER), 20_000))
     assert not {"non-stationary", "not-markov"} & set(codes(diagnosis))
 
 
 @pytest.mark.parametrize(("pay", "unbounded"), [(1, True), (0, False), (-1, False)])
 def test_unbounded_values_with_no_model(pay, unbounded):
-    diagnosis = diagnosed(Alive(pay), uniform(gamma=1), 3000)
+    diagnosis = briefly(Alive(pay), uniform(gamma=1), 3000)
     assert ("unbounded-values" in alarms(diagnosis)) == unbounded
     assert (diagnosis.status == "diverging") == unbounded
 
@@ -144,7 +145,7 @@ class Pledge:
 
 
 def test_too_little_play_does_not_show_that_the_rules_changed():
-    diagnosis = sarl.diagnose(sarl.train(Pledge, steps=5000, seed=0), budget=100_000)
+    diagnosis = brief_diagnosis(sarl.train(Pledge, steps=5000, seed=0), budget=100_000)
     assert numbers(diagnosis, "not-markov")["may_have_changed"]
 
 
@@ -174,5 +175,5 @@ def test_a_few_endings_show_a_prize_that_shrinks_with_time():
 
 @pytest.mark.parametrize(("pay", "circles"), [(1, True), (-1, False)])
 def test_a_policy_that_never_ends_with_no_model(pay, circles):
-    diagnosis = diagnosed(Alive(pay), uniform(), 3000)
+    diagnosis = briefly(Alive(pay), uniform(), 3000)
     assert (claim(diagnosis, "counted-circles") is not None) == circles

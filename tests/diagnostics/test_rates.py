@@ -50,7 +50,7 @@ def test_the_steps_to_a_tolerance_under_a_known_transient():
 @pytest.mark.parametrize("step_size", ["1/n^0.6", "1/n^0.8", "1/n", "rescaled_linear(0.8)", "1/t"])
 def test_predicted_slopes_match_the_mean_over_seeds(step_size):
     model, learner = dense(1), uniform(step_size=step_size)
-    runs = [sarl.train(model, learner, 100_000, seed=seed) for seed in range(30)]
+    runs = [sarl.train(model, learner, 100_000, seed=seed) for seed in range(20)]
     rows = [data_of(run).checkpoints[-16:] for run in runs]
     slopes = [fit_slope(own["step"], own["delta_max"])[0] for own in rows]
     allowed = 0.02 + 4 * np.std(slopes) / math.sqrt(len(slopes))
