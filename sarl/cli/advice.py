@@ -127,6 +127,8 @@ def _words_of(run: "Run") -> list[str] | None:
     words = [recipe["id"], "--learner", learner.name, *["--derive"] * data.problem.derived]
     for name, value in recipe["options"].items():
         words += ["--env-arg", f"{name}={value if isinstance(value, str) else json.dumps(value)}"]
+    if data.problem.masks or (data.model is not None and not data.model.available.all()):
+        words.append("--action-masks")
     if data.problem.time_limit is not None:
         words += ["--time-limit", str(data.problem.time_limit)]
     options = {"steps": run.steps, "sampling": data.sampling, "seed": data.options.seed}

@@ -80,6 +80,8 @@ def grade(
       sarl grade submissions --kind q-learning --env Taxi --out grades
       sarl grade tables --kind table --env sarl/Garnet-v0 --env-arg "seed={seed}"
     """
+    from joblib import cpu_count
+
     from sarl.cli.arguments import derived, source_of
     from sarl.grading import folder
     from sarl.grading.assignment import Assignment, Template, read_assignment
@@ -88,7 +90,7 @@ def grade(
     from sarl.support import checks, user_files
 
     seconds, memory = checks.positive("--seconds", seconds), checks.whole("--memory", memory)
-    workers = checks.whole("--workers", _cores() if workers is None else workers)
+    workers = checks.whole("--workers", cpu_count() if workers is None else workers)
     outputs = [out / file for file in folder.FILES] if out else []
     check_outputs(outputs, force)
     task_file = [(user_files.split(env) or [Path(env)])[0].resolve()] if env else []
@@ -174,10 +176,6 @@ def handout(
         with atomic.replacing(out / name) as stream:
             stream.write(content)
     tell(f"wrote {', '.join(files) or 'nothing new'} in {out}")
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _printable(text: str) -> str:

@@ -25,7 +25,7 @@ _PURPOSES = {
 class Diagnosis:
     """A one-line verdict, the findings behind it, and the theorem condition by condition.
 
-    The manual's page on convergence describes each attribute.
+    The manual describes each attribute, from its page "Read the verdict" on.
     """
 
     verdict: str

@@ -13,6 +13,7 @@ import pytest
 
 import sarl
 from cases import Scripted, make
+from sarl.cli.advice import _words_of
 from sarl.cli.arguments import learner_of
 from sarl.training import catalogue
 from sarl.training.run import data_of
@@ -65,6 +66,15 @@ def test_a_saved_run_gets_a_whole_command_too(cli):
     command = advised(cli("report lake").out)
     assert "--time-limit 50" in command
     assert cli(f"{command} --json").json["delta_max"] < before["delta_max"] / 2
+
+
+@pytest.mark.usefixtures("no_figure")
+@pytest.mark.parametrize("env", ["Taxi --action-masks", "sarl/Gambler-v0", "sarl/Nim-v0"])
+def test_a_saved_runs_command_keeps_its_masks(cli, env):
+    cli(f"train {env} --steps 10 --json --out first")
+    words = _words_of(sarl.load("first"))
+    assert cli(f"train {shlex.join(words)} --json --out again").code == 0
+    np.testing.assert_array_equal(sarl.load("again").Q, sarl.load("first").Q)
 
 
 def test_with_nothing_saved_advice_on_steps_replaces_a_budget_of_episodes(cli):

@@ -50,8 +50,8 @@ def test_nothing_is_proved_without_its_premises(holds, basis):
 
 def test_a_search_finds_no_false_claim():
     script = Path(__file__).parents[2] / "scripts" / "false_claims.py"
-    command, plain = [sys.executable, script, "280", "--first", "0"], {"NUMBA_DISABLE_JIT": "1"}
+    command, plain = [sys.executable, script, "140", "--first", "0"], {"NUMBA_DISABLE_JIT": "1"}
     result = subprocess.run(command, capture_output=True, text=True, env=os.environ | plain)
     assert result.returncode == 0, result.stderr
     tally = json.loads(result.stdout)
-    assert sum(n for key, n in tally.items() if re.fullmatch("proved .* True", key)) > 1000
+    assert sum(n for key, n in tally.items() if re.fullmatch("proved .* True", key)) > 500

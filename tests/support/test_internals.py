@@ -8,7 +8,7 @@ from sarl.support.jit import internals
 
 TRAIN = """
 import sarl
-print(sarl.train("Blackjack-v1", steps=300).Q.sum())
+print(sarl.train("FrozenLake-v1", sarl.TD0(), 3000).V.sum())
 """
 
 
@@ -26,7 +26,8 @@ del CPUTargetOptions.__mro__[1]._nrt, CPUTargetOptions.__mro__[1].no_cfunc_wrapp
 from sarl.support.jit import internals
 assert "_nrt" not in internals.options()
 """
-    assert float(python(without + TRAIN)[0]) == sarl.train("Blackjack-v1", steps=300).Q.sum()
+    expected = sarl.train("FrozenLake-v1", sarl.TD0(), 3000).V.sum()
+    assert float(python(without + TRAIN)[0]) == expected > 0
 
 
 def test_without_a_part_that_has_no_substitute_the_command_says_so():
