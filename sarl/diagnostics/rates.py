@@ -54,14 +54,6 @@ class Rate:
     error: float | None = None
     """The run's own ‖Δ‖∞, measured or estimated."""
 
-    @property
-    def falling(self) -> bool:
-        """Whether the measured slope is below 0 beyond doubt."""
-        if self.slope is None or self.slope_error is None:
-            return False
-        # A steep fall bends on log axes, which swells the standard error.
-        return self.slope + (1 if self.slope < -0.6 else 2) * self.slope_error < 0
-
     def lines(self) -> list[str]:
         """Return what a diagnosis shows of it."""
         slopes, lines = [], []
