@@ -69,7 +69,7 @@ print(best, shared, "ended")
 
 def shell(line, statuses=(0,)):
     print(f"> {line}", flush=True)
-    done = subprocess.run(line, shell=True, capture_output=True, text=True, errors="replace")
+    done = subprocess.run(line, shell=True, capture_output=True, encoding="cp1252")
     print(done.stdout + done.stderr, flush=True)
     assert done.returncode in statuses, f"the exit status was {done.returncode}"
     assert "Traceback" not in done.stderr
@@ -82,10 +82,12 @@ def write(name, text):
 
 
 def readme():
-    """The README's example that prints a verdict."""
-    examples = re.findall(r"(?s)```python\n(.*?)```", README.read_text(encoding="utf-8"))
-    write("example.py", next(text for text in examples if "verdict" in text))
-    assert shell("python example.py")
+    """The README's Python examples, as one script."""
+    text = README.read_text(encoding="utf-8")
+    for name, content in re.findall(r"(?s)```toml\n# (\S+)\n(.*?)```", text):
+        write(name, content)
+    write("example.py", "\n".join(re.findall(r"(?s)```python\n(.*?)```", text)))
+    assert "gamma is missing" in shell("python example.py")
 
 
 def advice():
@@ -98,7 +100,7 @@ def advice():
 
 def derive():
     write("corridor.py", CORRIDOR)
-    assert "-3.75" in shell("sarl train corridor.py --derive --gamma 1").replace("−", "-")
+    assert "-3.75" in shell("sarl train corridor.py --derive --gamma 1")
 
 
 def grade():
@@ -148,6 +150,7 @@ def main(names):
     if not set(names) <= set(CHECKS):
         sys.exit(f"Choose from {', '.join(CHECKS)}.")
     os.environ["SARL_FORK"] = "0"
+    os.environ["PYTHONIOENCODING"] = "cp1252"  # as redirected output is on most Windows laptops
     sys.stdout.reconfigure(errors="replace")
     results = []
     for name in names or CHECKS:

@@ -65,7 +65,7 @@ def test_ctrl_c_with_no_out_keeps_the_run(cli, monkeypatch):
 def test_only_our_own_files_are_replaced_and_all_of_them(cli):
     cli(f"{TUNE} --out t")
     resume = "resume t --out t --steps 10 --json"
-    for text in ("mine", sarl.load("t").history.to_csv(index=False)):
+    for text in ("mine", sarl.load("t").history.to_csv(index=False, lineterminator="\n")):
         Path("t/history.csv").write_text(text)
         assert "history.csv" in cli(resume).error
         assert Path("t/history.csv").read_text() == text
