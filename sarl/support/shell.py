@@ -37,7 +37,8 @@ def _quoted(word: str, shell: str | None) -> str:
     # A Windows program splits its own command line, and halves the backslashes before a quote.
     if shell == "cmd":
         word = re.sub(r'(\\+)(?=["%]|$)', r"\1\1", word)
-        return '"' + word.replace('"', '""').replace("%", '"^%"') + '"'
+        # No variable has a quote in its name, so %"PATH"% is left as it is.
+        return '"' + word.replace('"', '""').replace("%", '"%"') + '"'
     if shell == "powershell":  # which passes quotes on unescaped, and drops an empty word
         word = re.sub(r'(\\*)"', r'\1\1\\"', word) or '""'
         word = re.sub(r"\\+$", r"\g<0>\g<0>", word) if " " in word else word
