@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_WORK = 200_000_000  # multiplications in one compiled call, so that Ctrl-C works
 _SWEEPS_A_DIGIT = 24  # sweeps must win a digit in this many, or another method takes over
+_LEAST_LEAK = 1e-150  # a reward that is paid once leaves this share of itself in the gain
 _CANCELS = 1e-12  # a mean reward this small beside the mean |reward| is taken for 0
 
 
@@ -314,13 +315,13 @@ class LongRun:
     """The long-run mean reward of policies: the limit of λV as a leak λ at each step goes to 0.
 
     That holds with any number of classes and any period. Elimination loses no digits, so it can
-    take λ = 1e-30. Where it costs too much λ is 1e-10, and the relative error is about λ times the
+    take λ = 1e-150. Where it costs too much λ is 1e-10, and the relative error is about λ times the
     mixing time. ``duration`` is 1 for each choice, or 0 for one that takes no time.
     """
 
     def __init__(self, equation: Equation, duration: np.ndarray | float = 1.0) -> None:
         self.equation, self.duration = equation, duration
-        self._leak_by(1e-30)
+        self._leak_by(_LEAST_LEAK)
 
     def _leak_by(self, rate: float) -> None:
         leak = self.equation.leak + rate * self.duration
@@ -330,7 +331,7 @@ class LongRun:
     def gains(self, policy: np.ndarray, roots: np.ndarray | None = None) -> np.ndarray:
         """Return each state's gain; with roots, only for the states that they lead to."""
         self.chain.load(policy, roots)
-        if self.rate == 1e-30:
+        if self.rate == _LEAST_LEAK:
             if (V := self.chain.eliminated()) is not None:
                 return self.rate * V
             self._leak_by(1e-10)

@@ -84,3 +84,8 @@ def test_the_best_gain_from_the_start_with_any_number_of_classes(mdp):
     found = gain_module.multichain_gain(mdp, lambda part: relative_value_iteration(part).gain)
     exact = gains(oracle.best_values(mdp, NEARLY_ONE, restart=True))
     assert found == pytest.approx(mdp.start @ exact, abs=1e-8)
+
+
+def test_a_huge_reward_that_is_paid_once_leaves_the_gain_alone():
+    mdp = sarl.MDP.from_outcomes([0, 1], [0, 0], [1, 1], [1, 1], [1e60, 2.0], start=0)
+    assert gain_module.policy_gains(mdp, np.zeros((1, 2), int)) == pytest.approx([2.0])
