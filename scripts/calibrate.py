@@ -1,6 +1,6 @@
 """Check the diagnosis against simulation, and write docs/calibration.md.
 
-    python scripts/calibrate.py                 every part, in about a quarter of an hour
+    python scripts/calibrate.py                 every part, in about ten minutes
     python scripts/calibrate.py rates findings  only these parts of the page
 
 Models 0 to 999 are for tuning: reach them with --first-model 0. The page uses later ones.

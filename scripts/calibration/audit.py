@@ -62,8 +62,8 @@ QUESTIONS = {
     "unstalled": '"stalled" runs that halve their error after all',
     "got there": 'runs told "out of reach" that get there',
     "unknown": 'runs whose status is "unknown"',
-    "forecast": "steps to halve Δ, within a factor of 2",
-    "in range": "steps to halve Δ, within the stated range",
+    "forecast": "forecasts of the steps to halve the error, within a factor of 2",
+    "in range": "the same, within their stated range",
     "harm": "advice that makes the policy worse by over 1%",
     "helps": "advice that halves the error",
     "delivers": "advice that delivers half of what it promised",
@@ -75,15 +75,17 @@ QUESTIONS = {
 def audit(first):
     """The verdict.
 
-    Six learners, well and badly tuned, train for 200,000 steps on each of twelve toy-text and
-    textbook tasks. Each run is diagnosed, and then really carried on thirty times as long. Advice
-    is followed with a new seed. `Tolerance` sees the run with its model hidden: it should stop at
-    three times the true error, and must not at 0.9 times.
+    Six learners, well and badly tuned, train for 200,000 steps on twelve toy-text and textbook
+    tasks, with two seeds. Each run is diagnosed, and then really carried on thirty times as long.
+    It is stuck if its error is then still over half. Advice is followed with a new seed.
+    `Tolerance` sees the run with its model hidden: it should stop at three times the true error,
+    and must not at 0.9 times.
     """
     yield "outcome", "runs"
     places = FOR_REPORTING if first >= HELD_OUT else FOR_TUNING
     cases = [
-        _case(place, learner.replace(gamma=place[2]), first + 300 + 10 * i + j)
+        _case(place, learner.replace(gamma=place[2]), first + shift + 10 * i + j)
+        for shift in (300, 600)
         for i, place in enumerate(places)
         for j, learner in enumerate(SETTINGS)
     ]
@@ -151,7 +153,7 @@ def _followed(env, run, diagnosis) -> dict[str, bool]:
 
 
 def kept_word(run, diagnosis, again) -> bool:
-    """Return whether the run that followed the advice gained half of each thing promised."""
+    """Return whether the run that followed the advice achieved half of each thing promised."""
     (advice,), kept = diagnosis.advice, True
     if advice.error is not None:
         kept = error(again) <= (error(run) + advice.error) / 2

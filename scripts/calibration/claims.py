@@ -125,7 +125,7 @@ def converged(first):
 def hidden_state(first):
     """Hidden state.
 
-    Ten plain classes, each in several sizes, train live with the defaults for 50,000 steps. The
+    Ten plain classes, each in two sizes, train live with the defaults for 50,000 steps. The
     tests were developed on other classes, but for one that was added after two misses here.
     """
     yield "the observation shows", "runs", "`not-markov`", "`non-stationary`"

@@ -139,9 +139,12 @@ def coverage(first):
     """Intervals.
 
     These are 95% intervals, on 20 seeds of each of 17 tasks. The learner is the default, but for
-    random scaling, which has `step_size="1/n^0.6", average="uniform"`. A family's row is the share
+    random scaling, which has `step_size="1/n^0.6", average="uniform"`. The first rows are the share
     that hold the truth. Width is a task's median, over the width that its actual errors need.
-    "Given" counts the cells with 100 samples, in the family that gets fewest.
+    "Given" is the share of cells with 100 samples that get one, in the family where it is least.
+
+    In a task that never ends only one start is seen. The interval for the policy's value leaves
+    room for others, and so can be far too wide.
     """
     yield "tasks", *METHODS
     widths, shares = defaultdict(list), defaultdict(list)
