@@ -142,12 +142,16 @@ def ode_method(ode, split):
 
 
 @figure("Steps a/n, with h′ = 2 and σ = 3", "Errors at a = 1/h′", "Averaging")
-def variance(gain, normal, averaging):
-    grid, gains = np.linspace(0.28, 2, 200), [0.35, 0.5, 0.75, 1, 1.5, 2]
-    gain.plot(grid, [sa.asymptotic_variance(2, 9, f"{a}/n") for a in grid], label="limit", **THEORY)
-    measured = np.array([1000 * copies(f"{a}/n", 1000).x.var() for a in gains])
-    gain.errorbar(gains, measured, 2 * measured * (2 / COPIES) ** 0.5, fmt="o", label="± 2 s.e.")
-    gain.set(xlabel="a", ylabel="n·Var")
+def variance(limit, normal, averaging):
+    grid, constants = np.linspace(0.28, 2, 200), [0.35, 0.5, 0.75, 1, 1.5, 2]
+    limit.plot(
+        grid, [sa.asymptotic_variance(2, 9, f"{a}/n") for a in grid], label="limit", **THEORY
+    )
+    measured = np.array([1000 * copies(f"{a}/n", 1000).x.var() for a in constants])
+    limit.errorbar(
+        constants, measured, 2 * measured * (2 / COPIES) ** 0.5, fmt="o", label="± 2 s.e."
+    )
+    limit.set(xlabel="a", ylabel="n·Var")
     normal.hist(copies("0.5/n", 1000).x * 1000**0.5, 40, density=True)
     grid = np.linspace(-5, 5, 200)
     normal.plot(grid, stats.norm.pdf(grid, scale=1.5), label="N(0, σ²/h′²)", **THEORY)
