@@ -300,7 +300,7 @@ def test_a_folder_without_permission_is_refused(cli, monkeypatch):
 def test_nothing_is_replaced_unasked(cli, name):
     Path(name).write_text("mine")
     assert "--force" in cli(f"{LAKE} --out . --report").error
-    assert (listed(), Path(name).read_text()) == ([name], "mine")
+    assert (listed(), Path(name).read_text("utf-8")) == ([name], "mine")
     if name == "cells.csv":
         assert cli(f"{LAKE} --out . --force --json").code == 0
         assert len(pd.read_csv(name)) == 64
@@ -324,9 +324,9 @@ def test_report_stands_alone_or_takes_a_name(cli, line, page):
 @pytest.mark.usefixtures("no_figure")
 def test_a_page_of_the_users_is_left_alone(cli):
     Path("report.html").touch()
-    page = Path("report.html").read_text()
+    page = Path("report.html").read_text("utf-8")
     assert cli(f"{LAKE} --out . --json").code == 0
-    assert Path("report.html").read_text() == page
+    assert Path("report.html").read_text("utf-8") == page
 
 
 @pytest.mark.usefixtures("no_figure")

@@ -150,7 +150,7 @@ def test_an_edit_after_make_is_kept_or_asked_for(tmp_path):
         run = sarl.train(sarl.Binned(cart, 2), steps=100, engine="live")
         run.save(tmp_path / "cart.sarl")
         sarl.report(run, tmp_path / "page.html")
-        assert ("gymnasium.make" in (tmp_path / "page.html").read_text()) is not edited
+        assert ("gymnasium.make" in (tmp_path / "page.html").read_text("utf-8")) is not edited
         if edited:
             with pytest.raises(sarl.InputError, match=r"edited.*env="):
                 sarl.resume(tmp_path / "cart.sarl", 10)

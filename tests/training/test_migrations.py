@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pandas.testing import assert_frame_equal
 
 import sarl
-from cases import assert_same
 
 FILES = sorted(Path(__file__).parent.glob("format_*/*.sarl"))
 LABELS = {
@@ -38,4 +38,7 @@ def test_it_opens_whole_and_goes_on(path):
     # Speedy Q-learning then averaged the samples of a round, so its first steps were other ones.
     if path.stem not in ("log", "no-model", "binned", "metric", "speedy-q", "tiles", "fourier"):
         options = {"seed": run.seed, "sampling": run.sampling, "checkpoints": [10]}
-        assert_same(resumed, sarl.train(run.model, run.learner, 100, **options))
+        whole = sarl.train(run.model, run.learner, 100, **options)
+        # Not bit for bit: the files come from Linux, and other systems round otherwise.
+        for name in ("cells", "history", "cell_history", "episodes"):
+            assert_frame_equal(getattr(resumed, name), getattr(whole, name), rtol=1e-11, atol=1e-12)
