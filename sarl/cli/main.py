@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated
@@ -30,6 +32,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "warm": train.warm,
     "list": listing.list_choices,
 }
+_HOME = re.compile(rf"^((?:--[\w-]+=)?)~(?=[/{re.escape(os.sep)}]|$)")
 
 
 class _Remembered(TyperCommand):
@@ -37,6 +40,8 @@ class _Remembered(TyperCommand):
 
     # The base names Click's Context, which newer versions of Typer keep private.
     def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:  # type: ignore[override]
+        # A shell leaves the ~ of --out=~/a alone.
+        args = [_HOME.sub(lambda m: m[1] + os.path.expanduser("~"), word) for word in args]
         words, rest = list(args), super().parse_args(ctx, args)
         TYPED.set(Typed(str(self.name), words, ctx.params))
         return rest

@@ -13,7 +13,7 @@ import numpy as np
 
 from sarl.mdp.labels import Tagged
 from sarl.support import checks
-from sarl.support.atomic import replacing
+from sarl.support.atomic import path_of, replacing
 from sarl.support.errors import InputError, InputTypeError, notify
 
 if TYPE_CHECKING:
@@ -81,9 +81,9 @@ def decoded(path: FilePath, data: bytes, encoding: str | None) -> str:
 
 def check_replaceable(path: FilePath, ours: str, force: bool) -> None:
     """Refuse to write over a file that is not empty, unless it begins as this pattern says."""
-    if checks.flag("force", force) or not os.path.isfile(path):
+    if checks.flag("force", force) or not os.path.isfile(path_of(path)):
         return
-    with suppress(OSError), open(path, "rb") as stream:  # writing will name any fault
+    with suppress(OSError), open(path_of(path), "rb") as stream:  # writing will name any fault
         head = stream.read(_BLOCK).decode(errors="replace")
         if not head or re.match(ours, head):
             return

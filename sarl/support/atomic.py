@@ -39,7 +39,7 @@ def replacing(path: str | os.PathLike[str], sweeps: bool = True) -> Iterator[Bin
     If another program keeps ``path`` open, the new file gets a free name beside it, which the
     WriteError gives.
     """
-    target = _path_of(path)
+    target = path_of(path)
     scratch = target.parent / f".{uuid.uuid4().hex}.part"
     complete = False
     try:
@@ -110,7 +110,7 @@ def claimed(path: str | os.PathLike[str]) -> Iterator[None]:
 
     The claim is a lock, which ends with the process. Folders made for it go again if left empty.
     """
-    target = _path_of(path)
+    target = path_of(path)
     key = os.path.realpath(target), threading.get_ident()
     if key in _claims:
         yield
@@ -198,10 +198,11 @@ def _explained(verb: str, path: Path) -> Iterator[None]:
         raise WriteError(f"cannot {verb} {path}: {error.strerror}; choose another place") from error
 
 
-def _path_of(path: object) -> Path:
+def path_of(path: object) -> Path:
+    """Return where a file of this name is written: ``~/a`` is in the home folder."""
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"the path is {path!r}; give the name of a file")
-    return Path(path)
+    return Path(os.path.expanduser(path) if Path(path).parts[:1] == ("~",) else path)
 
 
 def _cannot_write(target: Path, error: OSError) -> WriteError:

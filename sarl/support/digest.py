@@ -104,7 +104,7 @@ def is_in_site_packages(file: str) -> bool:
 
 def library_folders() -> list[Path]:
     """Return the folders of Python's own modules, and of installed packages."""
-    own = sysconfig.get_path("stdlib"), Path(sys.base_exec_prefix, "DLLs")
+    own = sysconfig.get_path("stdlib"), f"{sys.base_exec_prefix}/DLLs"
     # Windows also lists the installation's top folder, where IDLE offers to save a user's files.
     prefixes = sys.prefix, sys.base_prefix
     installed = [folder for folder in site.getsitepackages() if folder not in prefixes]

@@ -13,7 +13,7 @@ import numpy as np
 
 from sarl.extend.parts import Learner
 from sarl.support import checks
-from sarl.support.atomic import claimed
+from sarl.support.atomic import claimed, path_of
 from sarl.support.errors import InputError, InputTypeError, notify
 from sarl.support.jit import CannotCompile
 from sarl.support.progress import deferred_interrupt, progress_bar
@@ -36,7 +36,8 @@ class Autosaver:
     """Saves a run on the way and at its end. Even with no path, an exception carries the run."""
 
     def __init__(self, recorder: Recorder, budget: "Budget") -> None:
-        self._recorder, self._path, self._every = recorder, budget.save_to, budget.save_every
+        self._recorder, self._every = recorder, budget.save_every
+        self._path = None if budget.save_to is None else path_of(budget.save_to)
         self._overwrite = budget.overwrite
         self._saved_at = time.perf_counter()
         self._finished: RunData | None = None
@@ -83,10 +84,10 @@ class Autosaver:
             return
         error.add_note(f"The {run.steps:,} steps so far are this error's .run.")
         if self._path is not None and self._finished is None:
-            path = Path(self._path)
+            path = self._path
             if not self._has_written and _steps_in(path) > run.steps:
                 path = path.with_name(f"{path.stem}.partial{path.suffix}")
-            if not (self._has_written or self._overwrite) or path != Path(self._path):
+            if not (self._has_written or self._overwrite) or path != self._path:
                 saving.make_way(run, path)
             saving.save(run, path)
             vars(error)["saved_to"] = path

@@ -106,3 +106,19 @@ def test_tune_takes_the_flags_of_train_and_its_script_repeats_them(cli, monkeypa
 def test_the_script_of_tune_has_the_bins_that_were_given(cli):
     assert cli("tune Pendulum-v1 --bins 3 --actions 2 --steps 2e4 --workers 1 --out best").code == 0
     assert np.array_equal(runpy.run_path("best/winner.py")["run"].Q, sarl.load("best").Q)
+
+
+@pytest.mark.usefixtures("no_figure")
+def test_a_tilde_is_the_home_folder_and_what_is_there_is_as_safe_as_elsewhere(cli, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(Path("home").absolute()))
+    assert cli(f"{TRAIN} --out=~/t").code == 0
+    assert cli(f"{TRAIN} --out=~/t").code == 2
+    Path("home/mine.csv").write_text("mine")
+    with pytest.raises(sarl.InputError):
+        sarl.export(sarl.load("~/t"), "~/mine.csv")
+    with pytest.raises(sarl.InputError):
+        sarl.load("~/t").save("~/mine.csv")
+    sarl.train("FrozenLake-v1", steps=5, seed=9).save("~/t/run.sarl")
+    assert Path("home/t/run.1.sarl").exists()
+    assert not Path("~").exists()

@@ -11,7 +11,7 @@ from sarl.core.update import LEDGER
 from sarl.mdp.counts import SEEN, Counts
 from sarl.mdp.model import hidden_states
 from sarl.support import checks
-from sarl.support.atomic import move_aside
+from sarl.support.atomic import move_aside, path_of
 from sarl.support.errors import InputError, notify
 from sarl.training.data import RunData, Streams
 from sarl.training.history import CELL_ROW, CHECKPOINT, History
@@ -81,7 +81,7 @@ def make_way(run: RunData, path: str | os.PathLike[str]) -> None:
     else:
         if earlier is None or _leads_to(earlier, run):
             return
-    notify(f"{path} held another run, which is now {move_aside(Path(path)).name}")
+    notify(f"{path} held another run, which is now {move_aside(path_of(path)).name}")
 
 
 def check_replaceable(path: str | os.PathLike[str]) -> None:
@@ -96,8 +96,8 @@ def check_replaceable(path: str | os.PathLike[str]) -> None:
 
 
 def _run_at(path: str | os.PathLike[str]) -> RunData | None:
-    is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
-    return read(path) if is_file and os.path.getsize(path) else None
+    is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path_of(path))
+    return read(path) if is_file and os.path.getsize(path_of(path)) else None
 
 
 def _leads_to(earlier: RunData, run: RunData) -> bool:
@@ -119,8 +119,9 @@ def _leads_to(earlier: RunData, run: RunData) -> bool:
 
 def read(path: str | os.PathLike[str]) -> RunData:
     """Read a saved run, or the one in an output folder."""
-    if isinstance(path, str | os.PathLike) and os.path.isdir(path):
-        path = Path(path, FILE_NAME)
+    if isinstance(path, str | os.PathLike):
+        path = path_of(path)
+        path = path / FILE_NAME if os.path.isdir(path) else path
     header, arrays = archive.read(path)
     try:
         migrations.upgrade(header, arrays)
