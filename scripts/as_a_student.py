@@ -124,7 +124,8 @@ def tune():
 
 def study():
     write("corridor.py", CORRIDOR)
-    shell("sarl compare corridor.py --seeds 4 --steps 2000 --workers 2 --out study")
+    said = shell("sarl compare corridor.py --seeds 4 --steps 2000 --workers 2 --out study 2>&1")
+    assert "not be reused" not in said
     assert Path("study/summary.csv").exists()
 
 

@@ -81,7 +81,8 @@ def files_read() -> Iterator[Files]:
         yield files
     finally:
         _thread.paths = None
-    for path in paths:
+    # On Windows the program that was started, such as sarl.exe, is a zip on the import path.
+    for path in paths - set(map(os.path.abspath, sys.path)):
         with suppress(OSError):
             if os.path.isfile(path) and not is_in_site_packages(path):
                 stat = os.stat(path)

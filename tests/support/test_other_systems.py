@@ -1,17 +1,20 @@
 """What is printed and written serves the shells, code pages and spreadsheets of every system."""
 
 import codecs
+import importlib.metadata
 import json
 import os
 import shutil
 import subprocess
 import sys
+import zipfile
 
 import pandas as pd
 import pytest
 
 from sarl.files.text import write_csv
 from sarl.grading.folder import GradeRow, write_grades
+from sarl.study.inputs import files_read
 from sarl.support.shell import joined
 
 USUAL = [r"runs\lake-2", "my runs/a", "10/(9+n)^0.7", "8,8", "-0.5", "--report=a.htm", "a&b", "@a"]
@@ -80,3 +83,14 @@ def test_so_do_grades(tmp_path):
     write_grades([row], tmp_path, by_question=True)
     assert (tmp_path / "grades.csv").read_bytes().startswith(codecs.BOM_UTF8)
     assert list(pd.read_csv(tmp_path / "grades.csv")["message"]) == ["It omits γ."]
+
+
+def test_a_program_on_the_import_path_is_no_data_of_a_studys(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "sarl.exe", "w") as program:
+        program.writestr("__main__.py", "")
+    (tmp_path / "prices.txt").write_text("3")
+    monkeypatch.syspath_prepend(tmp_path / "sarl.exe")
+    with files_read() as files:
+        importlib.metadata.version("numpy")
+        (tmp_path / "prices.txt").read_bytes()
+    assert list(files.values()) == ["prices.txt"]
