@@ -177,7 +177,7 @@ def _variance(
     """Solve BΣ + ΣBᵀ = GDΓG for the steps G·t^−p, with B = GDM, less ½ if p = 1."""
     if (tail := tail_of(evidence)) is None:
         return "they follow no single power law that is known"
-    if tail.power > 1 or tail.gain == 0:
+    if tail.power > 1 or tail.constant == 0:
         return "their sum is finite, so the error freezes"
     if evidence.learner.average and tail.power <= 0.5 and not evidence.average_unbiased:
         return "an average keeps a bias under steps that fall so slowly"
@@ -198,7 +198,7 @@ def _variance(
         tail.power == 1
     ) / 2
     # A step that stays finite adds the table's own scatter to the target's.
-    noise = constants**2 * shares * linear.noise / (1 - tail.gain / 2 if tail.power == 0 else 1)
+    noise = constants**2 * shares * linear.noise / (1 - tail.constant / 2 if tail.power == 0 else 1)
     return np.diag(_lyapunov(drift, noise)).clip(0), tail.power
 
 
@@ -233,7 +233,7 @@ def step_constants(evidence: Evidence, shares: np.ndarray) -> np.ndarray:
     }
     per_step = paces[schedule.count]
     return (
-        schedule.tail.gain
+        schedule.tail.constant
         / np.maximum(per_step * np.ones(len(shares)), 1e-300) ** schedule.tail.power
     )
 

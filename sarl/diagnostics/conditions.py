@@ -288,7 +288,7 @@ def tail_of(evidence: Evidence) -> Tail | None:
 def steps_stay_level(evidence: Evidence) -> bool:
     """Return whether some cell's steps never fall to 0."""
     tails = [piece.tail for piece in _pieces(evidence)]
-    return any(tail and tail.power == 0 and tail.gain > 0 for tail in tails)
+    return any(tail and tail.power == 0 and tail.constant > 0 for tail in tails)
 
 
 def follows_schedule(evidence: Evidence) -> bool | None:
@@ -414,7 +414,7 @@ NOT_SEPARATE = (
 def separation(fast: Schedule, slow: Schedule) -> Condition:
     """Return whether the slow step β becomes negligible beside the fast step α."""
     tails = [(a.tail, b.tail) for a in fast.pieces for b in slow.pieces]
-    powers = [(a.power, b.power) for a, b in tails if a and b and a.gain and b.gain]
+    powers = [(a.power, b.power) for a, b in tails if a and b and a.constant and b.constant]
     counts = sorted({piece.count for piece in (*fast.pieces, *slow.pieces)})
     if len(powers) < len(tails) or any(p == q == float("inf") for p, q in powers):
         why = "the steps do not both follow a known power law, and a finite run shows no limit"

@@ -294,7 +294,7 @@ def speed_findings(
             numbers={
                 "schedule": schedule,
                 "power": pull,
-                "constant": schedule.tail.gain / 2 / pull,
+                "constant": schedule.tail.constant / 2 / pull,
             },
         )
         return
@@ -577,7 +577,7 @@ def overshoot_findings(evidence: Evidence, status: Status) -> Iterator[Finding]:
     seen, tail = evidence.run.arrays.get("agent.explorer.importance"), tail_of(evidence)
     if seen is None or tail is None or tail.power != 0:
         return
-    if tail.gain * (ratio := float(seen["largest"].max())) > 2:
+    if tail.constant * (ratio := float(seen["largest"].max())) > 2:
         yield Finding(
             "steps-overshoot",
             "the step {step} times the importance ratio {ratio} is {product}, and above 2 an "
@@ -585,9 +585,9 @@ def overshoot_findings(evidence: Evidence, status: Status) -> Iterator[Finding]:
             "measured",
             alarm=status in ("diverging", "stalled", "unknown"),
             numbers={
-                "step": tail.gain,
+                "step": tail.constant,
                 "ratio": ratio,
-                "product": tail.gain * ratio,
+                "product": tail.constant * ratio,
                 "safe": 1 / ratio,
             },
         )

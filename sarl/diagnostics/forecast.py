@@ -196,7 +196,7 @@ class Forecast:
         then = history.row_by(history.steps[-1] / 2)
         sums, visits = (column[-1] - column[then] for column in (history.sum_alpha, history.visits))
         tail = tail_of(evidence)
-        settled = tail is None or (sums <= 1.2 * tail.gain * visits).all()
+        settled = tail is None or (sums <= 1.2 * tail.constant * visits).all()
         first_error = np.abs(evidence.initial - evidence.linear.fixed_point).max()
         left = first_error * math.exp(-pull * history.sum_alpha[-1].min())
         return bool(settled and left < _FORGOTTEN * self.error)

@@ -169,7 +169,7 @@ def harmonic_pull(evidence: Evidence) -> float | None:
     if not evidence.covered or linear is None or tail is None or tail.power != 1:
         return None
     if schedule.count == "n":
-        return None if linear.gap is None else tail.gain * linear.gap
+        return None if linear.gap is None else tail.constant * linear.gap
     if (shares := frequencies(evidence)) is None:
         shares = evidence.visits / evidence.visits.sum()
     return linear.least_pull(step_constants(evidence, shares) * shares)
@@ -215,8 +215,8 @@ def _predicted(evidence: Evidence, diffusion: Diffusion, measured: dict) -> dict
         if "slope_error" in measured:  # slow noise bends a whole window, and leaves no residuals
             found["slope_error"] = max(measured["slope_error"], float(slopes.std()))
     tail = tail_of(evidence)
-    if tail and tail.power == 0 and tail.gain > 0 and evidence.noisy:
-        found["floor"], found["floor_rms"] = diffusion.floor(tail.gain)
+    if tail and tail.power == 0 and tail.constant > 0 and evidence.noisy:
+        found["floor"], found["floor_rms"] = diffusion.floor(tail.constant)
     return found
 
 

@@ -65,13 +65,13 @@ def _by_eigenvalues(eigenvalues: np.ndarray) -> Condition:
 
 def _steps(schedule: Schedule, updated: np.ndarray) -> _Steps | None:
     tail, alike = schedule.tail, np.ones(len(updated))
-    if tail is None or not (tail.gain > 0 and np.isfinite(tail).all()):
+    if tail is None or not (tail.constant > 0 and np.isfinite(tail).all()):
         shared = all(piece.count in ("t", "episode") for piece in schedule.pieces)
         return _Steps(alike, np.nan) if shared and schedule.is_text else None
     if schedule.count == "episode" and tail.power:
         return _Steps(alike, np.nan)
     shares = np.where(updated > 0, updated, 1.0) if schedule.count == "n" else alike
-    return _Steps(tail.gain * shares**-tail.power, tail.power)
+    return _Steps(tail.constant * shares**-tail.power, tail.power)
 
 
 def _of_two_vectors(

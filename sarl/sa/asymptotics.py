@@ -207,7 +207,7 @@ def _tail(step_size: ScheduleLike, size: int) -> tuple[np.ndarray, float]:
     steps = every_step(step_size)
     steps.stepper((size, 1), ANY_STEP)
     parts = [steps[i] for i in range(size)] if isinstance(steps, PerState) else [steps] * size
-    tails = [part.tail for part in parts if part.tail and part.tail.gain]
+    tails = [part.tail for part in parts if part.tail and part.tail.constant]
     if len(tails) < size or len({tail.power for tail in tails}) > 1 or tails[0].power > 1:
         raise InputError(f'no limit is known for the steps "{steps}"; give a/n^p with one p ≤ 1')
-    return np.array([tail.gain for tail in tails]), tails[0].power
+    return np.array([tail.constant for tail in tails]), tails[0].power

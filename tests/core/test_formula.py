@@ -101,7 +101,9 @@ def test_values_and_tails_agree_with_numpy(formula):
     values = np.minimum(values, 1000)
     assert schedule([1, 7]) == pytest.approx(values[:2])
     if schedule.tail and np.isfinite(values[2]):
-        assert values[2] * 1e60**schedule.tail.power == pytest.approx(schedule.tail.gain, rel=1e-3)
+        assert values[2] * 1e60**schedule.tail.power == pytest.approx(
+            schedule.tail.constant, rel=1e-3
+        )
 
 
 def test_the_bushiest_and_the_deepest_formulas_fit_the_stack():

@@ -47,9 +47,9 @@ class Stepper(Protocol):
 
 
 class Tail(NamedTuple):
-    """For large counts k the step approaches gain·k^−power. Geometric decay has power ∞."""
+    """For large counts k the step approaches constant·k^−power. Geometric decay has power ∞."""
 
-    gain: float
+    constant: float
     power: float
 
 
@@ -151,7 +151,7 @@ class Schedule(ABC):
         """Whether Σα = ∞ at each cell."""
         if self.tail is None:
             return None
-        if self.tail.power > 1 or self.tail.gain == 0:
+        if self.tail.power > 1 or self.tail.constant == 0:
             return False
         return True if self.count == "n" or self.tail.power == 0 else None
 
@@ -160,7 +160,7 @@ class Schedule(ABC):
         """Whether Σα² < ∞ at each cell."""
         if self.tail is None:
             return None
-        return self.tail.power > 0.5 or self.tail.gain == 0
+        return self.tail.power > 0.5 or self.tail.constant == 0
 
     @property
     def robbins_monro(self) -> bool | None:
@@ -173,11 +173,11 @@ class Schedule(ABC):
         """Why `robbins_monro` is what it is."""
         if self.tail is None:
             return f"nothing is proved of {self}, and a finite run cannot show that Σα = ∞"
-        gain, power = self.tail
-        if gain == 0 or math.isinf(power):
+        constant, power = self.tail
+        if constant == 0 or math.isinf(power):
             series = f"{self} falls to 0 so fast that Σα is finite"
         elif power == 0:
-            return f"{self} does not fall below {gain:g}, so Σα = ∞ but also Σα² = ∞"
+            return f"{self} does not fall below {constant:g}, so Σα = ∞ but also Σα² = ∞"
         else:
             sums = "Σα = ∞ (p ≤ 1)" if power <= 1 else "Σα is finite (p > 1)"
             squares = "Σα² < ∞ (p > ½)" if power > 0.5 else "Σα² = ∞ (p ≤ ½)"

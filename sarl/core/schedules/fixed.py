@@ -190,8 +190,8 @@ class Fixed(Schedule):
             raise self._refuse(
                 within, self._first, f" at {self.count}=1", f"try {self._valid(within)}"
             )
-        if self.tail and self.tail.power == 0 and not within.holds(self.tail.gain):
-            raise self._refuse(within, self.tail.gain, " in the end", f"end within {within}")
+        if self.tail and self.tail.power == 0 and not within.holds(self.tail.constant):
+            raise self._refuse(within, self.tail.constant, " in the end", f"end within {within}")
         return self
 
     @cached_property
@@ -329,7 +329,7 @@ class Power(Fixed):
     With no floor it meets the Robbins–Monro conditions exactly for ½ < p ≤ 1.
 
     Args:
-        a, p: the gain and the power, both positive.
+        a, p: the constant and the power, both positive.
         b, unit: what is added to the count (above −1), and what the sum is divided by.
         floor: the least value.
 
@@ -359,8 +359,8 @@ class Power(Fixed):
     @property
     def tail(self) -> Tail:
         with np.errstate(over="ignore"):
-            gain = self.a * float(np.power(self.unit, self.p))
-        return Tail(self.floor, 0.0) if self.floor else Tail(gain, self.p)
+            constant = self.a * float(np.power(self.unit, self.p))
+        return Tail(self.floor, 0.0) if self.floor else Tail(constant, self.p)
 
     def _valid(self, within: Range) -> str:
         if not self(1) > within.most >= self.floor:

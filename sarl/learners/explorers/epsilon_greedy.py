@@ -86,7 +86,7 @@ class EpsilonGreedy(Explorer):
     def theory(self) -> Exploration:
         epsilon = schedule(self.epsilon)
         tail = epsilon.tail
-        level = tail.gain if tail and tail.power == 0 else None
+        level = tail.constant if tail and tail.power == 0 else None
         if level:
             return Exploration(True, f"ε does not fall below {level:g}", True, level)
         if epsilon.sum_diverges is False:
@@ -99,4 +99,4 @@ class EpsilonGreedy(Explorer):
     def own_values(self, model: MDP, gamma: float) -> np.ndarray:
         if (tail := schedule(self.epsilon).tail) is None:
             raise NoFixedPoint(f"an on-policy table depends on where ε ends, and {self!r} hides it")
-        return optimal_values(model, gamma, tail.gain if tail.power == 0 else 0.0).Q
+        return optimal_values(model, gamma, tail.constant if tail.power == 0 else 0.0).Q
