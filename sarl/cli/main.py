@@ -32,6 +32,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "warm": train.warm,
     "list": listing.list_choices,
 }
+_USUAL_NAMES = dict.fromkeys(("--lr", "--learning-rate", "--alpha"), "--step-size")
+_USUAL_NAMES["--discount"] = "--gamma"
 _HOME = re.compile(rf"^((?:--[\w-]+=)?)~(?=[/{re.escape(os.sep)}]|$)")
 
 
@@ -42,6 +44,9 @@ class _Remembered(TyperCommand):
     def parse_args(self, ctx: typer.Context, args: list[str]) -> list[str]:  # type: ignore[override]
         # A shell leaves the ~ of --out=~/a alone.
         args = [_HOME.sub(lambda m: m[1] + os.path.expanduser("~"), word) for word in args]
+        for flag in _USUAL_NAMES.keys() & {word.partition("=")[0] for word in args}:
+            if any(_USUAL_NAMES[flag] in parameter.opts for parameter in self.params):
+                ctx.fail(f"No such option: {flag}; sarl calls it {_USUAL_NAMES[flag]}")
         words, rest = list(args), super().parse_args(ctx, args)
         TYPED.set(Typed(str(self.name), words, ctx.params))
         return rest

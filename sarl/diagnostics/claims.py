@@ -14,16 +14,16 @@ from sarl.training.data import RunData
 CODES = {
     "steps-summable": "The schedule has a finite Σα, so the values freeze.",
     "steps-not-square-summable": (
-        "Σα² = ∞, and that is not known to be harmless. It is where no target varies, and where "
-        "an average removes the noise of a linear update."
+        "Σα² = ∞, and that is not known to be harmless. It does no harm if no target varies, or "
+        "if an average removes the noise of a linear update."
     ),
     "steps-stalled": (
         "Nothing is proved of the schedule, and a typical cell's Σα grew by under 0.05 in the "
         "last nine tenths of the run."
     ),
     "slow-rate": (
-        "Steps a/n or a/t have too small a constant a for the rate t^−½. Or the error is above 5% "
-        "of the value scale and has stalled, and nothing else explains that."
+        "The step sizes shrink too fast: in a/n or a/t, a is too small for the error to fall as "
+        "t^−½. Or the error has stalled above 5% of the value scale, and nothing else explains it."
     ),
     "starved-cells": "Some cells have too few visits; see below.",
     "no-exploration": "ε is 0 or has a finite sum, or a fixed behaviour leaves actions out.",
@@ -36,7 +36,7 @@ CODES = {
         "behaviour does not explain it. Or a known model changed after the run's first tenth."
     ),
     "unbounded-values": (
-        "At γ = 1 the model's values are not finite. With no model, the counted one shows it."
+        "At γ = 1 the model's values are not finite. With no model, the steps seen show it."
     ),
     "wrong-fixed-point": (
         "Your own three-argument target does not hold the exact values in place. Or, at γ = 1, "

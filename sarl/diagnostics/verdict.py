@@ -126,7 +126,9 @@ def summary_of(
         else _table(convergence, alarms.get(fault or ""))
     )
     # The advice has its own number of steps, with a margin, and two would confuse.
-    outlook = None if advice and advice.only_longer else _outlook(convergence, rate)
+    forecast, has_steps = convergence.forecast, bool(advice and advice.only_longer)
+    uneven = has_steps and convergence.status == "converging" and forecast and forecast.undecided
+    outlook = None if has_steps and not uneven else _outlook(convergence, rate)
     sums = _sums(evidence, conditions, fault)
     if advice:
         action = _advised(convergence, judgement, value, advice)
@@ -161,7 +163,7 @@ def _hint(evidence: Evidence) -> str:
             f"the time left, {_DERIVE}."
         )
     helps = evidence.run.derivable and not evidence.misfit and not evidence.unbounded
-    return f"For the exact error, {_DERIVE}." * helps
+    return f"For the exact error and compiled speed, {_DERIVE}." * helps
 
 
 def diverged_summary(findings: Sequence[Finding], advice: Advice | None) -> Summary:
@@ -310,7 +312,7 @@ def _sums(evidence: Evidence, conditions: tuple[Condition, ...], fault: str | No
     numbers |= {"sum_diverges": sums.holds, "squares_converge": squares.holds}
     basis: Basis = "unknown" if None in (sums.holds, squares.holds) else "proved"
     premises = tuple(dict.fromkeys(sums.premises + squares.premises))
-    text += " (least Σα {least}, most Σα² {most})."
+    text += " (so far: least Σα {least}, most Σα² {most})."
     return Claim("sums", text, basis, numbers=numbers, premises=premises)
 
 

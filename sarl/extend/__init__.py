@@ -59,8 +59,7 @@ from sarl.mdp.model import MDP as MDP
 from sarl.mdp.validate import policy_matrix
 from sarl.support import checks
 from sarl.support.errors import InputError as InputError
-from sarl.support.jit import as_index, kernel, record
-from sarl.support.jit import separate_kernel as separate_kernel
+from sarl.support.jit import as_index, kernel, record, separate_kernel
 
 if TYPE_CHECKING:
     from sarl.extend.check import check_learner
@@ -177,6 +176,7 @@ __all__ = [
     "relative_values",
     "reweighted",
     "sarsa_target",
+    "separate_kernel",
     "settings",
     "shift",
     "td0_target",

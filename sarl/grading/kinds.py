@@ -18,7 +18,7 @@ class Kind(NamedTuple):
 _FLAGS = "terminated, truncated, alpha, gamma"
 _STEP = "state, action, reward, next_state"
 _UPDATE = (
-    "Make one {title} update, in place.\n\n{table} is a NumPy array. "
+    "Make one {title} update, in place.\n\nThe table is a NumPy array, read as {table}. "
     "terminated says that the task is over, and truncated that a time limit cut the episode short."
 )
 TRAIN = (

@@ -104,6 +104,8 @@ def _parsed(cell: str, where: str) -> list[ast.stmt]:
         try:
             from IPython.core.inputtransformer2 import TransformerManager
         except ImportError:
+            if not re.search(r"(?m)^\s*(\w+\s*=\s*)?[%!]", cell):
+                raise error from None
             needs = 'if it has magics, they need pip install "sarl[notebooks]"'
             raise InputError(f"{where} is not plain Python ({raised(error)}); {needs}") from None
         return _Magics().visit(ast.parse(TransformerManager().transform_cell(cell), where)).body

@@ -1,6 +1,8 @@
 """What grading returns."""
 
 import html
+import re
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -100,5 +102,9 @@ def brief(value: object) -> str:
 
 
 def raised(error: BaseException) -> str:
-    """Return an exception as one short line."""
-    return f"{type(error).__name__}: {str(error)[:300]}"
+    """Return an exception as one short line, with its place if that is in a submitted file."""
+    # A submission is compiled under its bare name, and every other file under a whole path.
+    frames = traceback.extract_tb(error.__traceback__)
+    inside = [frame for frame in frames if re.search(r"^[^/\\]+\.(py$|ipynb)", frame.filename)]
+    place = f" ({inside[-1].filename}, line {inside[-1].lineno})" if inside else ""
+    return f"{type(error).__name__}: {str(error)[:300]}{place}"

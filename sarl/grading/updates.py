@@ -274,6 +274,10 @@ def _wrong(results: _Results, faults: list[Fault], proved: bool) -> Grade:
         return failed(f"{name} is not the {title} update.", *faults)
     why = f"{name} did not make the {title} update, but may expect to be called in another way"
     usual = ", ".join(_order(results.convention.question.kind))
+    caller = results.convention.caller
+    if faults[0].name == "raised" and not (caller.unknown or caller.guessed):
+        why = f"{name} raised an exception, so its update could not be judged"
+        return unchecked("not-proved", why, "mend the line that raises it", faults)
     return unchecked("not-proved", why, f"ask for ({usual}), or read it yourself", faults)
 
 

@@ -108,3 +108,10 @@ def test_help_has_examples_that_parse(cli, name):
     examples = re.findall(r"^ +sarl (.*)", out, re.M)
     assert examples
     assert all(map(parses, examples))
+
+
+@pytest.mark.parametrize(("flag", "ours"), [("--lr=0.1", "--step-size"), ("--discount", "--gamma")])
+def test_the_usual_name_of_a_setting_leads_to_ours(capsys, flag, ours):
+    with pytest.raises(SystemExit, match="2"):
+        main(["train", "FrozenLake-v1", flag])
+    assert ours in capsys.readouterr().err

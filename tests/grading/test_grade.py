@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -286,3 +287,12 @@ def test_grading_a_small_task_compiles_nothing(tmp_path):
 )
 def test_another_convention_is_never_called_wrong(graded, kind, env, code):
     assert graded(code, kind, env).status == "cannot-check"
+
+
+def test_a_typo_is_shown_with_its_line(graded):
+    code = (
+        "def update(V, state, reward, next_state, terminated, alpha, gamma):\n    V[state] = gama\n"
+    )
+    grade = graded(code, kind="td0")
+    assert grade.codes == ("not-proved", "raised")
+    assert re.search(r"NameError.*line 2", str(grade))

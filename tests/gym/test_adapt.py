@@ -481,3 +481,12 @@ class Broken(Corridor):
 def test_refusals(thing, overrides, message):
     with pytest.raises(InputError, match=message):
         adapt(thing, **overrides)
+
+
+def test_a_step_that_returns_nothing_is_told_what_to_return():
+    class Forgetful(Corridor):
+        def step(self, action):
+            super().step(action)
+
+    with pytest.raises(InputError, match="return observation, reward, done"):
+        adapt(Forgetful())

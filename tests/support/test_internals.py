@@ -34,8 +34,7 @@ def test_without_a_part_that_has_no_substitute_the_command_says_so():
     _, said = python("""
 import numba.extending
 from sarl.cli.main import main
-import types
-numba.extending.models = types.SimpleNamespace()
+del numba.extending.models.TupleModel
 main(["train", "FrozenLake-v1"])
 """)
     assert "error: Numba" in said

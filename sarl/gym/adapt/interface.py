@@ -136,6 +136,11 @@ def with_returns(
 ) -> Interface:
     """Return the interface with the meaning of step's values: as given, or as these show."""
     result, roles, fields = results[0], interface.returns, interface.fields
+    if result is None:
+        raise InputError(
+            f"the step of {type(env).__name__} returned None; end it with "
+            "return observation, reward, done"
+        )
     is_row = isinstance(result, tuple | list)
     if not (fields or _is_number(result) or is_row):
         roles, fields = _fields_by_name(env, result, roles)

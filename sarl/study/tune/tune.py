@@ -118,7 +118,7 @@ class Tuned:
             lines.append(f"Gymnasium counts {performance.threshold:g} as solved.")
         lines += [
             "This script trains it again. It stops at the step where the policy was best.",
-            "Its gamma is the discount that learnt best; the return above is not discounted.",
+            "The return above is not discounted, whatever gamma the learner has.",
         ]
         return "\n".join([*lines, "", self.python.rstrip()])
 

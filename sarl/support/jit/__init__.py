@@ -59,7 +59,15 @@ def kernel(function: F) -> F:
 
 
 def separate_kernel(function: F) -> F:
-    """Like `kernel`, but compiled apart: for code that seldom runs, or that has long loops."""
+    """Like `kernel`, but compiled apart: for code that seldom runs, or that has long loops.
+
+    Args:
+        function: a plain function of numbers, arrays and records.
+
+    >>> from sarl.extend import separate_kernel
+    >>> separate_kernel(lambda row: row[0])([2.0])
+    2.0
+    """
     return _marked(function, inline=False)
 
 
