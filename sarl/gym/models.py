@@ -133,12 +133,13 @@ def _has_table(layer: object) -> bool:
 def _read_table(env: gymnasium.Env, P: Mapping[object, _Actions]) -> MDP:
     states, actions = numbering(env.observation_space), numbering(env.action_space, "action")
     check_size(states.size, actions.size)
+    columns_of_actions = list(enumerate(actions))
     try:
         rows = [
             (s, a, states.row(after), probability, reward, terminated)
             for s, of_state in ((s, P[states[s]]) for s in range(states.size))
-            for a in range(actions.size)
-            for probability, after, reward, terminated in _outcomes(of_state, actions[a])
+            for a, action in columns_of_actions
+            for probability, after, reward, terminated in _outcomes(of_state, action)
         ]
         columns = np.array(rows, np.float64).reshape(-1, 6).T
     except (TypeError, ValueError, LookupError):

@@ -2,8 +2,8 @@
 
 These are whole `train` calls from an id, with set-up and the default log: 10⁷ steps compiled, and
 60,000 live. "ε-greedy" is `QLearning(step_size="(10/(9+n))^0.85", explore=EpsilonGreedy())`. The C
-loop (`loop.c`, `-O3 -march=native`) makes its draws and ends with its table and ledger, but has no
-set-up, log or exact reference. The default learner also keeps an average and a table of novelty.
+loop (`loop.c`, `-O3 -march=native`) makes its draws and ends with its table and ledger, but is
+given the model, and has no log. The default learner also keeps an average and a table of novelty.
 The other learners have their defaults, on FrozenLake 8×8.
 """
 
@@ -47,10 +47,15 @@ def engines(c_loop):
             partial(sarl.train, name, in_c.LEARNER, LONG),
         ]
         if c_loop:
-            jobs.append(partial(c_loop, sarl.MDP.from_env(name), LONG))
+            model = sarl.MDP.from_env(name)
+            jobs.append(partial(c_loop, model, LONG))
+            jobs.append(partial(sarl.train, model, in_c.LEARNER, LONG, checkpoints=1))
             assert np.array_equal(jobs[4](), jobs[3]().Q), "the C loop is no longer the same loop"
         plain, live, default, greedy, *c = seconds(*jobs)
-        column = {"compiled ε-greedy, as a share of the C loop's speed": c[0] / greedy} if c else {}
+        column = {}
+        if c:
+            column["compiled ε-greedy, as a share of the C loop's speed"] = c[0] / greedy
+            column["the same, given the model, with one checkpoint"] = c[0] / c[1]
         column |= {
             "compiled ε-greedy, times the plain loop's speed": plain / SHORT * LONG / greedy,
             "compiled default, times the plain loop's speed": plain / SHORT * LONG / default,

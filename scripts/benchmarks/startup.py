@@ -1,8 +1,9 @@
 """The command line.
 
 Each command is a new process, with Python's bytecode cached, and a figure is its processor time.
-The row of an empty compile cache needs an earlier release: give its git revision or its folder in
-`SARL_EARLIER`.
+Of a warm `sarl train`, nearly half is imports, two fifths the verdict's simulation of 11 million
+more steps, and under a tenth the training. The row of an empty compile cache needs an earlier
+release: give its git revision or its folder in `SARL_EARLIER`.
 """
 
 import io

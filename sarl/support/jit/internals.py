@@ -158,6 +158,13 @@ def load_without_compiler(dispatcher: Any) -> None:
     kept.load_overload = load_overload
 
 
+def marked_cold(call: Any) -> Any:
+    """Tell LLVM that this call is seldom reached, in a word that llvmlite does not list."""
+    with suppress(AttributeError, TypeError):
+        set.add(call.attributes, "cold")
+    return call
+
+
 def cache_folder(dispatcher: Any) -> Path:
     """Return where a dispatcher keeps its code."""
     return Path(dispatcher.stats.cache_path)

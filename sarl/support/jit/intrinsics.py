@@ -8,7 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
-from sarl.support.jit.internals import options
+from sarl.support.jit.internals import marked_cold, options
 
 _BYTES = ir.IntType(8).as_pointer()
 _INLINED: dict[str, Any] = {"jit_options": options(inline=True, ours=True), "strict": False}
@@ -20,7 +20,7 @@ def _call_pointer(context, address, argument):  # type: ignore[no-untyped-def]
 
     def generate(context, builder, signature, args):  # type: ignore[no-untyped-def]
         pointer = ir.FunctionType(ir.DoubleType(), [ir.IntType(64)]).as_pointer()
-        return _cold(builder.call(builder.inttoptr(args[0], pointer), [args[1]]))
+        return marked_cold(builder.call(builder.inttoptr(args[0], pointer), [args[1]]))
 
     return types.float64(types.int64, types.int64), generate
 
@@ -156,10 +156,5 @@ def _type_seldom(context):  # type: ignore[no-untyped-def]
 @extending.lower_builtin(seldom)
 def _lower_seldom(context, builder, signature, args):  # type: ignore[no-untyped-def]
     nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
-    _cold(builder.call(nothing, []))
+    marked_cold(builder.call(nothing, []))
     return context.get_dummy_value()
-
-
-def _cold(call: Any) -> Any:
-    set.add(call.attributes, "cold")  # LLVM knows this of a call, though llvmlite does not list it
-    return call
