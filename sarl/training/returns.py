@@ -81,9 +81,8 @@ def _best(model: MDP) -> float | None:
                 if model.available.size > _LARGEST_ENDLESS:
                     return None
                 with suppress(average_reward.VaryingGain):
-                    if (solution := relative_values(model)).error_bound <= 1e-7 * abs(
-                        solution.gain
-                    ):
+                    solution = relative_values(model)
+                    if solution.error_bound <= 1e-7 * abs(solution.gain):
                         return solution.gain
                 # A large reward that is paid only on the way may also hide that the gain varies.
                 return average_reward.multichain_gain(model, _best_gain)

@@ -10,6 +10,10 @@ sarl's time is that of making the environment and of a whole `train` call of so 
 process that has trained before. The plain loop's steps are counted on the same algorithm compiled,
 whose random ties help it. Its time is that of making the environment, and of so many of its real
 steps, none of which is charged more than one on FrozenLake. On live tasks it has a dict of lists.
+
+A call of `train` costs at least 10 ms, so sarl is no sooner where a few hundred steps will do. On
+the middling tasks the steps are a fifth of its time, and the exact log is over half. Live tasks
+here have so cheap a `step` that set-up decides; `model="derive"` was not used.
 """
 
 import math
@@ -24,7 +28,7 @@ from suite.tasks import DESIGN, HELD_OUT
 
 import sarl
 from benchmarks.plain import plain_q_learning, q_learning_with_lists
-from benchmarks.table import Header, seconds
+from benchmarks.table import Header, rounded, seconds
 from sarl.gym.model_env import ModelEnv
 
 SETTINGS = [(0.1, 0.1), (0.1, 0.3), (0.5, 0.1), (0.02, 0.3), (0.1, 1.0)]
@@ -77,7 +81,7 @@ def times(make, gamma):
     model, learner = model_of(make), sarl.QLearning(gamma=gamma)
     ours, theirs = steps_until_good(make, learner, model), plain_steps(model, gamma)
     if math.inf in (ours, theirs):
-        return ours, ours, theirs, theirs
+        return ours, math.inf, theirs, math.inf
     whole, making, *loops = seconds(
         lambda: sarl.train(make(), learner, ours),
         make,
@@ -92,7 +96,7 @@ def summary(kind, measured):
     never = [(row[0] == math.inf, row[2] == math.inf) for row in measured]
     low, median, high = np.percentile(ratios, [25, 50, 75])
     alone = (never.count(who) for who in ((False, True), (True, False), (True, True)))
-    return kind, len(ratios), f"{median:.2g}×", f"{low:.2g}× to {high:.3g}×", *alone
+    return kind, len(ratios), f"{rounded(median)}×", f"{rounded(low)}× to {rounded(high)}×", *alone
 
 
 def rows():
