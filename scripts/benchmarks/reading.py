@@ -37,7 +37,7 @@ def write_model(path: Path, size: int, format: str) -> None:
     probability = rng.dirichlet(np.ones(OUTCOMES), size // OUTCOMES).ravel()
     columns = (state, action, rng.choice(state, size), probability, rng.normal(size=size))
     gamma = 0.9 if format == "keyword" else None
-    sarl.write_mdp(sarl.MDP.from_outcomes(*columns, gamma=gamma), path, format)
+    sarl.write_mdp(sarl.MDP.from_outcomes(*columns, gamma=gamma), path, format, force=True)
 
 
 def peak_bytes(job: Callable[[], object]) -> int:
