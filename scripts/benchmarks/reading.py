@@ -56,7 +56,7 @@ def rows():
         "a CSV model": (partial(write_model, format="csv"), {}),
         "a keyword model": (partial(write_model, format="keyword"), spaced),
     }
-    growth = [f"{what}, over that of a tenth of the rows" for what in ("time", "memory")]
+    growth = [f"{what}, over that of 100,000 rows" for what in ("time", "memory")]
     yield Header(["file", "time", "over `read_csv`'s", *growth])
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large"), Path(folder, "small")

@@ -63,7 +63,7 @@ def rows():
         mdp = sarl.MDP.from_outcomes(*garnet_columns(n_states))
         (ours,) = seconds(partial(sarl.solve, mdp, GAMMA, tolerance=TOLERANCE))
         times = ours, _quantecon(mdp), _mdpsolver(mdp)
-        yield f"{n_states:,}", *(f"{1e3 * t:.3g} ms" if t else "not installed" for t in times)
+        yield f"{n_states:,}", *(f"{1e3 * t:,.1f} ms" if t else "not installed" for t in times)
     yield Header(["states", "build", "`solve`", "`train`, 10⁶ steps", "peak memory"])
     code = f"import sys; sys.path[:0] = {sys.path!r}; import {__name__} as b; b.work_through({{}})"
     for n_states in (10**5, 10**6):
