@@ -67,10 +67,10 @@ def main():
     if arguments.write or not arguments.names:
         head = (
             "# Benchmarks\n\n`python scripts/benchmark.py` writes this page. Each ratio is "
-            "measured side by side in one run,\nand each time is the least of several after a "
-            "warm-up. A ratio to a Python loop can move by a third\nwith the processor and its "
-            "load. The *plain loop* is Q-learning as people write it: `env.step`,\n`np.argmax`, "
-            f"ε = 0.3 and α = 0.1.\n\nMachine: {machine()}.\n"
+            "measured side by side in one run,\nand a time is the least of several after a "
+            "warm-up, or for the longest jobs a single one. A ratio\ncan move by a tenth between "
+            "runs, and by a third between processors. The *plain loop* is Q-learning\nas people "
+            f"write it: `env.step`, `np.argmax`, ε = 0.3 and α = 0.1.\n\nMachine: {machine()}.\n"
         )
         body = [f"<!-- {name} -->\n{sections[name]}" for name in known if name in sections]
         PAGE.write_text("\n".join([head, *body]), encoding="utf-8")

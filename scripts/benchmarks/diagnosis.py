@@ -1,7 +1,7 @@
 """The diagnosis.
 
 Each run has the defaults. The Garnet has 4 actions and 3 successors; at its size the diagnosis
-leaves out what it would have to simulate, and says so.
+[leaves some parts out](convergence.md#the-budget).
 """
 
 import warnings

@@ -12,8 +12,8 @@ whose random ties help it. Its time is that of making the environment, and of so
 steps, none of which is charged more than one on FrozenLake. On live tasks it has a dict of lists.
 
 A call of `train` costs at least 10 ms, so sarl is no sooner where a few hundred steps will do. On
-the middling tasks the steps are a fifth of its time, and the exact log is over half. Live tasks
-here have so cheap a `step` that set-up decides; `model="derive"` was not used.
+the middling tasks the steps are a fifth of its time, and the exact log is over half. The live tasks
+are small, with a cheap `step`, so adapting them is much of sarl's time. None was derived.
 """
 
 import math
